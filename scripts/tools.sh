@@ -187,12 +187,13 @@ install_go() {
 }
 
 # The tests, their driver and the linters all build alike, so that each package is compiled once.
-# client-go is most of the work, and has no races of ours to find.
+# client-go and controller-runtime are most of the work, and have no races of ours to find.
 # shellcheck disable=SC2089,SC2090 # The quotes in GOFLAGS are for Go to read.
 install_go_for_checks() {
     local quickly='-N -l -dwarf=false'
     install_go
     GOFLAGS="$(go env GOFLAGS) -race '-gcflags=all=$quickly' '-gcflags=k8s.io/...=$quickly -race=false'"
+    GOFLAGS+=" '-gcflags=sigs.k8s.io/controller-runtime/...=$quickly -race=false'"
     export GOFLAGS GOGC=400
 }
 

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/fstest"
 
 	"leasehold.invalid/leasehold"
 	kit "leasehold.invalid/leasehold/internal/testkit"
@@ -57,7 +58,6 @@ import (
 
 	"leasehold.invalid/leasehold"
 	_ "leasehold.invalid/leasehold/leaseholdgocron"
-	_ "leasehold.invalid/leasehold/leaseholdk8s"
 )
 
 func main() {
@@ -79,6 +79,10 @@ func TestAModuleOutsideTheCheckoutTakesALockAsTheDocsSay(t *testing.T) {
 	directory := t.TempDir()
 	program := fmt.Sprintf(newcomer, blocks("docs/go.md", "go")[0])
 	kit.Check(os.WriteFile(directory+"/main.go", []byte(program), 0o600))
+	// This package is resolved and not compiled, since another client-go would take minutes.
+	kit.Check(os.CopyFS(directory, fstest.MapFS{"operator/operator.go": {
+		Data: []byte(`package operator; import _ "leasehold.invalid/leasehold/leaseholdk8s"`),
+	}}))
 	steps := "go mod init newcomer\n" + blocks("docs/go-integrations.md", "sh")[0] + blocks("docs/go.md", "sh")[0] + `go run . "$1"`
 
 	shell := exec.CommandContext(t.Context(), "sh", "-ec", steps, "sh", endpoints)

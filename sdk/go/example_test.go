@@ -58,7 +58,8 @@ func ExampleClient_TryLock() {
 		}
 
 		lease, err := client.TryLock(ctx, "reports/weekly")
-		if held, ok := errors.AsType[*leasehold.HeldError](err); ok {
+		var held *leasehold.HeldError
+		if errors.As(err, &held) {
 			fmt.Println(held.Owner, "has it")
 			return nil
 		}

@@ -2,11 +2,11 @@ package leasehold
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/google/uuid"
 
+	"leasehold.invalid/leasehold/internal/tasks"
 	"leasehold.invalid/leasehold/internal/transport"
 	pb "leasehold.invalid/leasehold/leaseholdv1"
 )
@@ -104,7 +104,7 @@ func (r *runner) next(serving context.Context) (*Lease, *pb.Run, error) {
 
 // dismissBusyRunners is for Close. A runner that was doing a run can make no call after it.
 func (c *Client) dismissBusyRunners() {
-	var leaving sync.WaitGroup
+	var leaving tasks.Group
 	for r := range c.busyRunners.Range {
 		leaving.Go(func() { r.(*runner).leave(context.Background()) })
 	}

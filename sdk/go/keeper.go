@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"leasehold.invalid/leasehold/internal/renewal"
+	"leasehold.invalid/leasehold/internal/tasks"
 	"leasehold.invalid/leasehold/internal/transport"
 	pb "leasehold.invalid/leasehold/leaseholdv1"
 )
@@ -19,7 +20,7 @@ const backgroundTimeout = 5 * time.Second
 type keeper struct {
 	client      *Client
 	rescheduled chan struct{}
-	running     sync.WaitGroup
+	running     tasks.Group
 
 	mu       sync.Mutex
 	schedule renewal.Schedule[*Lease]

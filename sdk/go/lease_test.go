@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"go.uber.org/goleak"
 	"google.golang.org/grpc"
 
 	"leasehold.invalid/leasehold"
@@ -125,43 +124,6 @@ func TestLeasesShareTheirRenewalsThroughTheDialOptions(t *testing.T) {
 		listed++
 	}
 	kit.Equal(t, listed, 120)
-}
-
-func TestCloseReleasesWhatIsHeldAndLeavesNoGoroutine(t *testing.T) {
-	ctx, rival := t.Context(), server.Client(t)
-	kit.Must(rival.Lock(ctx, "busy", leasehold.TTL(time.Hour), leasehold.MaxWait(0)))
-	before := goleak.IgnoreCurrent()
-
-	client := beside(t, rival, endpoints)
-	lease := kit.Must(client.Lock(ctx, "k", leasehold.TTL(time.Hour)))
-	watching := make(chan struct{}, 1)
-	calls := []<-chan error{
-		kit.Go(func() error { return errOf(client.Lock(ctx, "busy")) }),
-		kit.Go(func() error { return client.Lead(ctx, "busy", succeed) }),
-		kit.Go(func() error { return client.ServeJob(ctx, "job", nil) }),
-		kit.Go(func() (err error) {
-			for _, err = range client.Watch(ctx, "quiet") {
-				watching <- struct{}{}
-			}
-			return err
-		}),
-	}
-	kit.Receive(t, watching)
-	awaitWaiters(t, client, "busy", 2)
-	kit.Eventually(t, "the runner", func() bool { return errOf(client.Job(ctx, "job")) == nil })
-
-	kit.OK(t, client.Close())
-	kit.Equal(t, context.Cause(lease.Context()), leasehold.ErrClosed)
-	for _, call := range calls {
-		kit.Equal(t, kit.Receive(t, call), leasehold.ErrClosed)
-	}
-	kit.Equal(t, errOf(client.Lock(ctx, "k")), leasehold.ErrClosed)
-	kit.Is(t, errOf(client.Get(ctx, "k")), leasehold.ErrClosed)
-	kit.Equal(t, lease.Release(ctx), leasehold.ErrClosed)
-	kit.Eventually(t, "the goroutines to end", func() bool { return goleak.Find(before) == nil })
-	kit.Equal(t, isFree(rival, "k"), true)
-	kit.Equal(t, kit.Must(rival.Get(ctx, "busy")).GetWaiterCount(), 0)
-	kit.Is(t, errOf(rival.Trigger(ctx, "job")), leasehold.ErrNoRunner)
 }
 
 func TestCloseMayBeCalledFromAnyCallback(t *testing.T) {

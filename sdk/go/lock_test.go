@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"leasehold.invalid/leasehold"
+	"leasehold.invalid/leasehold/internal/tasks"
 	kit "leasehold.invalid/leasehold/internal/testkit"
 	"leasehold.invalid/leasehold/leaseholdtest"
 	pb "leasehold.invalid/leasehold/leaseholdv1"
@@ -40,7 +41,7 @@ func TestABusyKeyNamesItsHolder(t *testing.T) {
 		errOf(client.Lock(ctx, "k", leasehold.MaxWait(300*time.Millisecond))),
 	} {
 		kit.Is(t, err, leasehold.ErrHeld)
-		held, _ := errors.AsType[*leasehold.HeldError](err)
+		held, _ := kit.As[*leasehold.HeldError](err)
 		if held.Key != "k" || held.Owner != "ada" || held.Token != lease.Token() || !held.Until.After(held.Since) {
 			t.Fatalf("%#v", held)
 		}
@@ -72,7 +73,7 @@ func TestAWaitEndsWithItsContextAndLeavesTheLine(t *testing.T) {
 
 func TestContendersTakeTurnsWithRisingTokens(t *testing.T) {
 	ctx, client := parallel(t)
-	var contenders sync.WaitGroup
+	var contenders tasks.Group
 	var mu sync.Mutex
 	var last int64
 	// More than one connection carries.

@@ -2,7 +2,6 @@ package leasehold_test
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"os"
 	"testing"
@@ -64,7 +63,7 @@ func lastEvent(client *leasehold.Client, key string) *pb.Event {
 func lossOf(t *testing.T, ctx context.Context) leasehold.Loss {
 	t.Helper()
 	kit.Receive(t, ctx.Done())
-	lost, ok := errors.AsType[*leasehold.LostError](context.Cause(ctx))
+	lost, ok := kit.As[*leasehold.LostError](context.Cause(ctx))
 	if !ok {
 		t.Fatalf("the context ended with %v", context.Cause(ctx))
 	}

@@ -53,7 +53,7 @@ func (c *Client) watch(ctx context.Context, first *pb.WatchRequest, options []Wa
 		defer stop()
 		backoff, after := c.transport.Backoff(), first.AfterRevision
 		for {
-			request := proto.CloneOf(first)
+			request := proto.Clone(first).(*pb.WatchRequest)
 			request.AfterRevision = after
 			var parts []*pb.Lock
 			failure := c.transport.Watch(ctx, request, func(message *pb.WatchResponse) bool {

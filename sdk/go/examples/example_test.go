@@ -1,4 +1,4 @@
-// Package examples has the code in the docs that needs more than the client.
+// Package examples has the tests, and the code in the docs, that need more than the client.
 package examples
 
 import (
@@ -6,7 +6,6 @@ import (
 	"context"
 	"crypto/rand"
 	"database/sql"
-	"errors"
 	"os"
 	"os/exec"
 	"strings"
@@ -46,7 +45,7 @@ func TestTheFenceRefusesALateWrite(t *testing.T) {
 
 	kit.OK(t, send(ctx, db, client, kit.Must(client.Lock(ctx, "invoice/1")), 1))
 	err := send(ctx, db, client, stale, 1)
-	if refusal, ok := errors.AsType[*pq.Error](err); !ok || refusal.Code != "LH001" {
+	if refusal, ok := kit.As[*pq.Error](err); !ok || refusal.Code != "LH001" {
 		t.Fatalf("the late write gave %v", err)
 	}
 	var sent int

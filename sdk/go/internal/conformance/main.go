@@ -160,7 +160,8 @@ func (d *driver) fail(c command, err error) {
 			break
 		}
 	}
-	if held, ok := errors.AsType[*leasehold.HeldError](err); ok && held.Owner != "" {
+	var held *leasehold.HeldError
+	if errors.As(err, &held) && held.Owner != "" {
 		event["owner"] = held.Owner
 	}
 	d.write(event)

@@ -39,6 +39,12 @@ func Is(t testing.TB, err, want error) {
 	}
 }
 
+// As finds an error of a type, as [errors.As] does.
+func As[E error](err error) (found E, ok bool) {
+	ok = errors.As(err, &found)
+	return found, ok
+}
+
 // Equal fails the test unless the values are equal.
 func Equal[T comparable](t testing.TB, got, want T) {
 	t.Helper()

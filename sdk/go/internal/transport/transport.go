@@ -14,6 +14,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/protobuf/proto"
+
+	"leasehold.invalid/leasehold/internal/tasks"
 )
 
 // Config is a transport's settings.
@@ -35,7 +37,7 @@ type Transport struct {
 	endpoints []*endpoint
 	ctx       context.Context
 	stop      context.CancelFunc
-	running   sync.WaitGroup
+	running   tasks.Group
 
 	mu      sync.Mutex
 	current int
