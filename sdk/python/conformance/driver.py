@@ -9,9 +9,13 @@ import queue
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
+
+from ledger import STEP, Ledger, PlannedFailure
 
 import leasehold
 
@@ -40,14 +44,39 @@ def emit(event: str, command: Command, **fields: object) -> None:
 def reporting(command: Command) -> Iterator[None]:
     try:
         yield
-    except (leasehold.Error, KeyboardInterrupt, asyncio.CancelledError) as error:
+    except (leasehold.Error, PlannedFailure, KeyboardInterrupt, asyncio.CancelledError) as error:
         owner = {"owner": error.owner} if isinstance(error, leasehold.Held) and error.owner else {}
         emit("failed", command, error=ERRORS.get(type(error), "other"), message=str(error), **owner)
 
 
-def options(command: Command) -> dict[str, Any]:
-    names = ("key", "ttl", "wait", "owner", "once", "min_hold", "max_hold")
+def given(command: Command, *names: str) -> dict[str, Any]:
     return {name: command[name] for name in names if command.get(name) is not None}
+
+
+def options(command: Command) -> dict[str, Any]:
+    return given(command, "key", "ttl", "wait", "owner", "once", "min_hold", "max_hold")
+
+
+def lock_for(client: leasehold.Client | leasehold.AsyncClient, command: Command) -> Any:
+    """The lock of a `work` command."""
+    keys, terms = command["keys"], given(command, "ttl", "limit", "count", "once")
+    match command["kind"]:
+        case "all":
+            return client.lock_all(keys, **terms)
+        case "claim":
+            return client.claim(keys, **terms)
+        case "elect":
+            return client.elect(keys[0], **terms)
+        case kind:
+            return client.lock(keys[0], shared=kind == "shared", **terms)
+
+
+def offer(command: Command) -> dict[str, Any]:
+    return given(command, "job", "ttl", "max_hold", "retries", "cron", "isolated")
+
+
+def count(command: Command, held: Any) -> dict[str, int]:
+    return {"count": len(held)} if command["kind"] == "claim" else {}
 
 
 def succeeded(command: Command) -> bool | None:
@@ -82,6 +111,7 @@ class Blocking:
         self.cancelled: set[int] = set()
         self.interruptible: int | None = None
         self.takers: list[threading.Thread] = []
+        self.runners: dict[int, threading.Event] = {}
 
     def run(self) -> None:
         signal.signal(signal.SIGINT, lambda *_: self.interrupt())
@@ -105,6 +135,11 @@ class Blocking:
         for command in map(json.loads, sys.stdin):
             if command.get("cancellable"):
                 self.for_main.put(command)
+            elif command["op"] == "serve":
+                self.runners[command["id"]] = threading.Event()
+                in_background(self.serve, command)
+            elif command["op"] == "cancel" and command["id"] in self.runners:
+                self.runners[command["id"]].set()
             elif command["op"] == "cancel":
                 self.cancel(command["id"])
             elif command["op"] == "check":
@@ -148,24 +183,69 @@ class Blocking:
             for update in self.client.watch(prefix=command["prefix"]):
                 show(command, update)
 
+    def work(self, command: Command) -> None:
+        with reporting(command):
+            while command["kind"] == "elect":
+                lock = lock_for(self.client, command)
+                with suppress(leasehold.LeaseLost, PlannedFailure), lock as term:
+                    self.steps(command, term)
+            with lock_for(self.client, command) as held:
+                if command["kind"] == "claim":
+                    for lease in held:
+                        with lease:
+                            self.steps(command, lease)
+                else:
+                    self.steps(command, held)
+            emit("worked", command, **count(command, held))
+
+    def serve(self, command: Command) -> None:
+        with reporting(command):
+            stop = self.runners[command["id"]]
+            self.client.serve(work=partial(self.steps, command), stop=stop, **offer(command))
+            emit("served", command)
+
+    def steps(self, command: Command, held: leasehold.Lease | leasehold.Leases) -> None:
+        if command.get("isolated") and command["work"].get("stubborn"):
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        with Ledger(command["work"], held) as ledger:
+            try:
+                while True:
+                    if ledger.is_stubborn and held.lost:
+                        ledger.tell()
+                    elif not ledger.is_stubborn:
+                        held.check()
+                    if not ledger.step():
+                        return
+                    time.sleep(STEP)
+            except leasehold.LeaseLost:
+                ledger.tell()
+                raise
+
 
 class Asyncio:
     def __init__(self) -> None:
         self.client = leasehold.AsyncClient()
         self.leases: dict[int, leasehold.AsyncLease] = {}
         self.releasing: set[int] = set()
+        self.runners: dict[int, asyncio.Event] = {}
+        self.is_ending = False
 
     async def run(self) -> None:
         tasks: dict[tuple[str, int], asyncio.Task[None]] = {}
         while line := await asyncio.to_thread(sys.stdin.readline):
             command = json.loads(line)
             operation, number = command["op"], command["id"]
+            if operation == "serve":
+                self.runners[number] = asyncio.Event()
             if operation == "check":
                 check(command, self.leases[number])
             elif operation != "cancel":
                 tasks[operation, number] = asyncio.create_task(getattr(self, operation)(command))
+            elif number in self.runners:
+                self.runners[number].set()
             elif number not in self.leases:
                 tasks["acquire", number].cancel()
+        self.is_ending = True
 
     async def acquire(self, command: Command) -> None:
         with reporting(command):
@@ -187,6 +267,41 @@ class Asyncio:
         with reporting(command):
             async for update in self.client.watch(prefix=command["prefix"]):
                 show(command, update)
+
+    async def work(self, command: Command) -> None:
+        with reporting(command):
+            while command["kind"] == "elect":
+                with suppress(leasehold.LeaseLost, PlannedFailure):
+                    async with lock_for(self.client, command) as term:
+                        await self.steps(command, term)
+                if self.is_ending:
+                    return
+            async with lock_for(self.client, command) as held:
+                if command["kind"] == "claim":
+                    for lease in held:
+                        async with lease:
+                            await self.steps(command, lease)
+                else:
+                    await self.steps(command, held)
+            emit("worked", command, **count(command, held))
+
+    async def serve(self, command: Command) -> None:
+        with reporting(command):
+            stop = self.runners[command["id"]]
+            await self.client.serve(work=partial(self.steps, command), stop=stop, **offer(command))
+            emit("served", command)
+
+    async def steps(
+        self, command: Command, held: leasehold.AsyncLease | leasehold.AsyncLeases
+    ) -> None:
+        with Ledger(command["work"], held) as ledger:
+            while ledger.step():
+                try:
+                    await asyncio.sleep(STEP)
+                except asyncio.CancelledError:
+                    ledger.tell()
+                    if self.is_ending or not ledger.is_stubborn:
+                        raise
 
 
 if __name__ == "__main__":

@@ -7,13 +7,18 @@ import time
 import urllib.error
 import urllib.request
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from http.server import ThreadingHTTPServer
 from pathlib import Path
 
 import leasehold
 
 REPOSITORY = Path(__file__).parents[3]
 PATIENCE = 60
+# eventlet warns at its import that it is deprecated.
+EVENTLET = (
+    "import warnings; warnings.simplefilter('ignore'); import eventlet; eventlet.monkey_patch()"
+)
 
 
 def eventually(condition):
@@ -40,6 +45,16 @@ def in_thread(function, *arguments, **options):
 def has_runners(client, job):
     with suppress(leasehold.NoSuchJob):
         return len(client.job(job).runners)
+
+
+@contextmanager
+def serving(handler, address=("127.0.0.1", 0)):
+    with ThreadingHTTPServer(address, handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            yield f"{address[0]}:{server.server_port}"
+        finally:
+            server.shutdown()
 
 
 def fetch(url, method="GET"):

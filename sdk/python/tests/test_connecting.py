@@ -1,14 +1,15 @@
 import asyncio
 import socket
+import ssl
 import subprocess
 import threading
-from contextlib import closing, contextmanager
+from contextlib import closing
 from http.client import HTTPConnection
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 
 import pytest
 import trustme
-from support import PATIENCE, eventually, in_thread
+from support import EVENTLET, PATIENCE, eventually, in_thread, serving
 
 import leasehold
 from leasehold import _api_key
@@ -26,16 +27,6 @@ def proxy_that_answers(status, body=b"<html>no</html>", address=("127.0.0.1", 0)
             self.wfile.write(body)
 
     return serving(Handler, address)
-
-
-@contextmanager
-def serving(handler, address=("127.0.0.1", 0)):
-    with ThreadingHTTPServer(address, handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        try:
-            yield f"{address[0]}:{server.server_port}"
-        finally:
-            server.shutdown()
 
 
 @pytest.mark.parametrize(
@@ -297,11 +288,37 @@ def test_tls_api_keys_and_client_certificates(cli, script, tmp_path, monkeypatch
         assert asyncio.run(by_certificate()) == "reports"
         (tmp_path / "key").write_text(key + "\r\n", encoding="utf-16")
         source = """
-            from gevent import monkey; monkey.patch_all()
+            import os; exec(os.environ["PATCH"])
             import leasehold
             client = leasehold.Client()
             with client.lock("k", ttl=3) as lease:
                 print(lease.wait_lost(3), client.history("k")[0].actor)
         """
-        by_key = script(source, LEASEHOLD_API_KEY_FILE=str(tmp_path / "key"))
-        assert by_key.finish() == "False billing\n"
+        for patch in ("from gevent import monkey; monkey.patch_all()", EVENTLET):
+            by_key = script(source, PATCH=patch, LEASEHOLD_API_KEY_FILE=str(tmp_path / "key"))
+            assert by_key.finish() == "False billing\n"
+
+
+def test_the_refusal_of_an_authority_from_plain_openssl_says_what_to_do(tmp_path, monkeypatch):
+    def as_in_python_3_13(**options):
+        context = default_context(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE"
+    for options in (
+        "-subj /CN=authority -keyout ca.key -out ca.pem",
+        f"-subj /CN=a -keyout server.key -out server.pem -addext subjectAltName=IP:127.0.0.1 {signed}",
+    ):
+        subprocess.check_call(f"{make} {options}".split(), cwd=tmp_path)
+    settings = {
+        "LEASEHOLD_TLS_CERT_FILE": tmp_path / "server.pem",
+        "LEASEHOLD_TLS_KEY_FILE": tmp_path / "server.key",
+    }
+    default_context = ssl.create_default_context
+    monkeypatch.setattr(ssl, "create_default_context", as_in_python_3_13)
+    with dev_server(settings) as server:
+        client = leasehold.Client(server.endpoint, ca_cert=tmp_path / "ca.pem", timeout=2)
+        with pytest.raises(leasehold.Unavailable, match=r"key usage.*again.*docs/security\.md"):
+            client.get("k")

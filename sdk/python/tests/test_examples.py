@@ -8,6 +8,7 @@ import runpy
 import threading
 import uuid
 from contextlib import suppress
+from functools import partial
 
 import psycopg
 import pytest
@@ -82,8 +83,9 @@ def blocks():
                 yield pytest.param(block[1], id=f"{page.relative_to(REPOSITORY)}:{line}")
 
 
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 @pytest.mark.parametrize("code", list(blocks()))
-def test_the_python_in_the_docs_runs(code, client, request):
+def test_the_python_in_the_docs_runs(code, client, request, monkeypatch):
     calls, stop = [], threading.Event()
 
     def work(*arguments, **options):
@@ -111,7 +113,12 @@ def test_the_python_in_the_docs_runs(code, client, request):
     def press_the_button():
         while "serve(" in code and not stop.wait(0.05):
             with suppress(leasehold.Error):
-                client.trigger("report")
+                # Isolated work shows here only by its run.
+                if client.trigger("report", wait="isolated" in code).state == "succeeded":
+                    calls.append("a run")
+                    stop.set()
+
+    monkeypatch.setattr(client, "serve", partial(client.serve, stop=stop))
 
     def report_runner():
         if "trigger(" in code:

@@ -4,9 +4,9 @@ import json
 import re
 from contextlib import suppress
 from pathlib import Path
-from time import monotonic
 
 from ._errors import Invalid
+from ._native import monotonic
 from ._settings import variable
 
 _REREAD_AFTER = 1.0

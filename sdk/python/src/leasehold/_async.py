@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
 
 from ._client import BaseClient
-from ._core import jobs, reads
+from ._core import jobs, operate, reads, runner
 from ._core.acquire import acquire, give_back
 from ._core.ask import Ask, offer
+from ._core.caller import Caller
 from ._core.hold import Hold
 from ._core.release import release
 from ._errors import Error, Invalid
@@ -152,25 +153,25 @@ class AsyncLock(Request[G]):
 
     def acquire(self) -> Coroutine[Any, Any, G]:
         """Takes the lock, for the caller to release. Cancelling it leaves nothing held."""
-        caller = None
+        maker = None
         # There may be no loop yet, as in `asyncio.run(lock.acquire())`.
         with suppress(RuntimeError):
-            caller = asyncio.current_task()
-        return self._acquire(caller)
+            maker = asyncio.current_task()
+        return self._acquire(maker)
 
-    async def _acquire(self, caller: object) -> G:
+    async def _acquire(self, maker: "asyncio.Task[object] | None") -> G:
         task = asyncio.current_task()
         taken: list[Hold] = []
         try:
-            holds = await acquire(self._link, self._ask, task, taken)
+            holds = await acquire(self._link, self._ask, Caller(task), taken)
         except BaseException:
             give_back(self._link, taken)
             raise
         # A task that is only this call ends here, so the lease is its maker's. Before Python 3.12,
         # `wait_for` makes such a task. Its maker may not be waiting for it, so it asked as itself.
-        if caller and task and getattr(task.get_coro(), "cr_code", None) is self._acquire.__code__:
+        if maker and task and getattr(task.get_coro(), "cr_code", None) is self._acquire.__code__:
             for hold in holds:
-                hold.task = caller
+                hold.caller.task = maker
         return self._guard(self._link, holds)
 
     async def __aenter__(self) -> G:
@@ -253,14 +254,15 @@ class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
         async def do(hold: Hold) -> None:
             try:
                 async with AsyncLease(self._link, [hold]) as lease:
-                    await work(lease)
+                    with as_current(lease):
+                        await work(lease)
             except asyncio.CancelledError as error:
                 if _may_be_cancelled():
                     raise
                 raise Error("the work awaited something that was cancelled") from error
 
         ask = self._runner(job, offer(cron, timezone, catch_up, retries), ttl, max_hold, metadata)
-        await jobs.serve(self._link, ask, do, stop, asyncio.current_task())
+        await runner.serve(self._link, ask, do, stop, Caller(asyncio.current_task()))
 
     async def trigger(self, job: str, *, wait: bool = False) -> Run:
         """As `Client.trigger`. Cancelling it does not stop the run."""
@@ -277,6 +279,24 @@ class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
     async def delete_job(self, job: str, *, reason: str = "") -> bool:
         """As `Client.delete_job`. If it is cancelled, the job may still be deleted."""
         return await jobs.delete(self._link, job, reason)
+
+    async def revoke(
+        self, key: str, token: int, *, reason: str = "", immediate: bool = False
+    ) -> Holder:
+        """As `Client.revoke`. If it is cancelled, the lease may still end."""
+        return await operate.revoke(self._link, key, token, reason, immediate)
+
+    async def disable(self, key: str, *, reason: str = "") -> LockState:
+        """As `Client.disable`. If it is cancelled, the key may still be disabled."""
+        return await operate.disable(self._link, key, reason)
+
+    async def enable(self, key: str, *, reason: str = "") -> LockState:
+        """As `Client.enable`. If it is cancelled, the key may still be enabled."""
+        return await operate.enable(self._link, key, reason)
+
+    async def forget(self, key: str, once: str) -> bool:
+        """As `Client.forget`. If it is cancelled, the mark may still be cleared."""
+        return await operate.forget(self._link, key, once)
 
     def _one(self, ask: Ask) -> AsyncLock[AsyncLease]:
         return AsyncLock(self._link, ask, AsyncLease)

@@ -1,16 +1,17 @@
 """What the blocking and the asyncio leases have in common."""
 
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from math import inf
-from time import monotonic
 from typing import Generic, TypeVar
 
 from ._core.ask import Ask
 from ._core.hold import Hold
 from ._core.release import lost, release
 from ._errors import Error, LeaseLost
+from ._native import monotonic
 from ._net.link import Link, log
 from ._records import Run
 
@@ -35,8 +36,10 @@ class Guard:
     @property
     def remaining(self) -> float:
         """The seconds for which it is safe even if no renewal comes. It is 0 once it is lost."""
+        if self.lost:
+            return 0
         deadline = min((hold.deadline for hold in self._unfinished()), default=inf)
-        return 0 if self.lost else max(0, deadline - monotonic())
+        return max(0, deadline - monotonic())
 
     def _unfinished(self) -> list[Hold]:
         return [hold for hold in self._holds if not hold.released]
@@ -55,7 +58,7 @@ class Guard:
                 await release(self._link, self._holds, succeeded, "")
             else:
                 interrupted = not isinstance(error, Exception)
-                await release(self._link, self._holds, False, _describe(error), interrupted)
+                await release(self._link, self._holds, False, describe(error), interrupted)
         except LeaseLost:
             if error is None:
                 raise
@@ -64,7 +67,13 @@ class Guard:
             log.warning("the release of %r is not confirmed: %s", self._holds[0].key, failure)
 
 
-def _describe(error: BaseException) -> str:
+class Described(Exception):
+    """A failure in another process. Its text is the whole of the run's message."""
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, Described):
+        return str(error)
     try:
         return f"{type(error).__name__}: {error}".removesuffix(": ")
     except Exception:  # noqa: BLE001
@@ -72,6 +81,10 @@ def _describe(error: BaseException) -> str:
 
 
 class One(Guard):
+    def __init__(self, link: Link, holds: list[Hold]) -> None:
+        super().__init__(link, holds)
+        holds[0].guard = weakref.ref(self)
+
     @property
     def key(self) -> str:
         return self._holds[0].key
@@ -162,9 +175,9 @@ _current: ContextVar[One | None] = ContextVar("leasehold.current_lease")
 
 
 def current_lease() -> One:
-    """The lease of the innermost running function that a lock decorates."""
+    """The lease of the innermost running function that a lock decorates, or of a job's work."""
     if (lease := _current.get(None)) is None:
-        raise LookupError("this is not within a function that lock() or elect() decorates")
+        raise LookupError("this is not within a job's work, or a function that a lock decorates")
     return lease
 
 

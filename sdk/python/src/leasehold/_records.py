@@ -1,7 +1,7 @@
 """What the service shows of locks, events and jobs. Times are the database's, and for display."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -48,7 +48,7 @@ class Event:
 
     revision: int
     kind: str
-    """In lower case, such as `acquired`, `released` or `expired`."""
+    """In lower case, such as `acquired`, `released`, `expired` or `rescheduled`."""
     key: str
     time: datetime | None
     holder: Holder | None
@@ -77,6 +77,11 @@ class Run:
     ended: datetime | None = None
     attempt: int = 1
     stopped_by: str = ""
+    stopping: bool = False
+    """It was told to stop and its work goes on, so it is still `running` and keeps its key."""
+    stop_time: datetime | None = None
+    timed_out: bool = False
+    """It reached its `max_hold`."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,9 @@ class Job:
     next_run: datetime | None
     runners: list[str]
     runs: list[Run]
+    runners_disagree: bool = False
+    """Its runners offer different schedules."""
+    warnings: list[str] = field(default_factory=list)
 
 
 def parse_time(text: str | None) -> datetime | None:
@@ -159,6 +167,9 @@ def parse_run(run: Json) -> Run:
         ended=parse_time(run.get("endTime")),
         attempt=run.get("attempt", 1),
         stopped_by=run.get("stoppedBy", ""),
+        stopping=run.get("stopping", False),
+        stop_time=parse_time(run.get("stopTime")),
+        timed_out=run.get("timedOut", False),
     )
 
 
@@ -170,4 +181,6 @@ def parse_job(job: Json) -> Job:
         next_run=parse_time(job.get("nextRunTime")),
         runners=[runner["owner"] for runner in job["runners"]],
         runs=[parse_run(run) for run in job["runs"]],
+        runners_disagree=job.get("runnersDisagree", False),
+        warnings=job.get("warnings", []),
     )

@@ -1,4 +1,4 @@
-"""The blocking client, for threads and gevent."""
+"""The blocking client, for threads and greenlets."""
 
 import builtins
 import inspect
@@ -8,21 +8,25 @@ import time
 import weakref
 from collections.abc import AsyncIterator, Callable, Generator, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
+from dataclasses import replace
 from functools import wraps
 from math import inf
+from types import FrameType
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from ._client import BaseClient
-from ._core import jobs, reads
+from ._core import jobs, operate, reads, runner
 from ._core.acquire import acquire, give_back
 from ._core.ask import Ask, offer
+from ._core.caller import Caller
 from ._core.hold import Hold
 from ._core.release import release
 from ._errors import Invalid
 from ._guard import Guard, One, Request, Several, as_current
+from ._native import greenlet, monotonic
 from ._net.waiting import Blocking, iterate, run
 from ._records import Event, Holder, Job, LockState, Run, Snapshot
-from ._settings import Duration, check_function, seconds
+from ._settings import Duration, check_flag, check_function, seconds
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -41,13 +45,15 @@ class _BlockingGuard(Guard):
 
         Only `succeeded=True` marks a `once` as done. A second release does nothing.
         """
+        if any(hold.is_mirror for hold in self._holds):
+            raise Invalid("isolated work cannot release its run's lease: return, or raise")
         run(release(self._link, self._holds, succeeded, message))
 
     def wait_lost(self, timeout: Duration | None = None) -> bool:
         """Sleeps until the lease is lost or the timeout has passed, and says whether it is lost."""
-        end = time.monotonic() + (inf if timeout is None else seconds("timeout", timeout))
+        end = monotonic() + (inf if timeout is None else seconds("timeout", timeout))
         # It polls, since the renewing thread cannot safely wake a greenlet.
-        while not self.lost and (left := end - time.monotonic()) > 0:
+        while not self.lost and (left := end - monotonic()) > 0:
             time.sleep(min(left, self.remaining, 0.05))
         return self.lost
 
@@ -77,25 +83,27 @@ class Lock(Request[G]):
         return self._hand_over(lambda guard: guard)
 
     def __enter__(self) -> G:
-        return self._hand_over(self._enter)
+        key = _block_key(sys._getframe(1))
+        return self._hand_over(lambda guard: self._enter(key, guard))
 
-    def _enter(self, guard: G) -> G:
+    def _enter(self, key: object, guard: G) -> G:
         if not self._is_claim:
             guard.__enter__()
-        guard._greenlet = weakref.ref(current) if (current := _greenlet()) is not None else None
-        return self._push(threading.current_thread(), guard)
+        guard._greenlet = weakref.ref(current) if (current := greenlet()) is not None else None
+        return self._push(key, guard)
 
     def _hand_over(self, finish: Callable[[G], G]) -> G:
         """Ctrl-C can strike at any call, and a lease that reached nobody would be renewed for ever."""
         taken: list[Hold] = []
         try:
-            return finish(self._guard(self._link, run(acquire(self._link, self._ask, None, taken))))
+            holds = run(acquire(self._link, self._ask, Caller(), taken))
+            return finish(self._guard(self._link, holds))
         except BaseException:
             give_back(self._link, [hold for hold in taken if not hold.released])
             raise
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        guard = self._pop(threading.current_thread(), _is_left_here)
+        guard = self._pop(_block_key(sys._getframe(1)), _is_left_here)
         run(guard._leave(error, None if self._is_claim else True))
 
     def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
@@ -111,16 +119,16 @@ class Lock(Request[G]):
         return locked
 
 
-def _greenlet() -> Any:
-    # Another thread may be halfway through importing it.
-    current = getattr(sys.modules.get("greenlet"), "getcurrent", None)
-    return current() if current else None
+def _block_key(frame: FrameType) -> object:
+    """What a block's entry and exit have in common. A generator may be resumed on any thread."""
+    is_generator = frame.f_code.co_flags & inspect.CO_GENERATOR
+    return id(frame) if is_generator else threading.current_thread()
 
 
 def _is_left_here(guard: _BlockingGuard) -> bool:
     """Greenlets may share a thread, and one that is alive leaves its own blocks."""
     entered = guard._greenlet() if guard._greenlet else None
-    return entered is None or entered.dead or entered is _greenlet()
+    return entered is None or entered.dead or entered is greenlet()
 
 
 def _require_plain(function: object) -> None:
@@ -190,20 +198,35 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
         max_hold: Duration | None = None,
         metadata: Mapping[str, str] | None = None,
         stop: threading.Event | None = None,
+        isolated: bool = False,
     ) -> None:
         """Runs a job: calls `work` for each run that comes here, until `stop` is set.
 
         An exception from `work` fails that run, and is logged. It outlasts outages.
+        With `isolated`, each run is in a forked process, which is ended if its lease is lost.
         """
         check_function("work", work)
         _require_plain(work)
+        check_flag("isolated", isolated)
+        if isolated:
+            # Imported only here, since it needs ctypes and Unix signals.
+            from ._isolation.runner import check_support, run_isolated
+
+            check_support()
+
+        def call(lease: Lease) -> None:
+            with as_current(lease):
+                _require_finished(work, work(lease))
 
         async def do(hold: Hold) -> None:
             with Lease(self._link, [hold]) as lease:
-                _require_finished(work, work(lease))
+                if isolated:
+                    run_isolated(hold, lambda mirror: call(Lease(self._link, [mirror])))
+                else:
+                    call(lease)
 
         ask = self._runner(job, offer(cron, timezone, catch_up, retries), ttl, max_hold, metadata)
-        run(jobs.serve(self._link, ask, do, stop, None))
+        run(runner.serve(self._link, replace(ask, isolated=isolated), do, stop, Caller()))
 
     def trigger(self, job: str, *, wait: bool = False) -> Run:
         """Starts a run, or raises `Held` if one is under way. With `wait`, returns when it ends."""
@@ -220,6 +243,25 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
     def delete_job(self, job: str, *, reason: str = "") -> bool:
         """Deletes a job, and tells whether there was one. Raises `JobInUse` if it has a runner."""
         return run(jobs.delete(self._link, job, reason))
+
+    def revoke(self, key: str, token: int, *, reason: str = "", immediate: bool = False) -> Holder:
+        """Ends another's lease, or raises `LeaseLost` if it has ended.
+
+        The key stays taken until its holder has stopped, unless `immediate` frees it now.
+        """
+        return run(operate.revoke(self._link, key, token, reason, immediate))
+
+    def disable(self, key: str, *, reason: str = "") -> LockState:
+        """Refuses new and waiting callers of a key. Its present holders go on."""
+        return run(operate.disable(self._link, key, reason))
+
+    def enable(self, key: str, *, reason: str = "") -> LockState:
+        """Undoes `disable`."""
+        return run(operate.enable(self._link, key, reason))
+
+    def forget(self, key: str, once: str) -> bool:
+        """Clears a `once` mark, and tells whether it was done. An unanswered call is not repeated."""
+        return run(operate.forget(self._link, key, once))
 
     def _one(self, ask: Ask) -> Lock[Lease]:
         return Lock(self._link, ask, Lease)

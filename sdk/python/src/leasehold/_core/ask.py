@@ -21,6 +21,7 @@ class Ask:
     count: int | None = None
     persistent: bool = False
     """Whether it outlasts outages, a full server and a disabled key."""
+    isolated: bool = False
 
     @property
     def max_hold(self) -> float:
@@ -30,6 +31,11 @@ class Ask:
     def seats(self) -> float:
         """How many holders it allows on its keys, itself included."""
         return (self.terms["limit"] or inf) if self.terms["mode"] else 1
+
+    @property
+    def candidate(self) -> str:
+        """Equal in all the terms of one campaign, though each calls `elect` afresh."""
+        return repr((self.keys, self.terms))
 
     def request(self, lease_id: Id) -> Json:
         keys = {"Acquire": {"key": self.keys[0]}, "NextRun": {"job": self.keys[0]}}

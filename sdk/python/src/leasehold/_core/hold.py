@@ -1,25 +1,28 @@
 """What this process knows of one lease."""
 
 import os
-import threading
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
-from time import monotonic
 from typing import TYPE_CHECKING
 
+from .._native import monotonic
 from .._records import Json, Run
+from .caller import Caller
 
 if TYPE_CHECKING:
     from .._net.servers import Service
 
 ENDED = "the service says that it was revoked or has ended"
+STOPPED = "its run was stopped, or it was revoked"
+AT_LIMIT = "it reached its max_hold"
 
 _DRIFT = 0.002
 """How far the clocks here and at the database may differ in rate."""
 _LONGEST_INTERVAL = 9.0
 """Under 10 s, so that a holder hears of a database's rewind within the pause after it."""
+_LONGEST_GRACE = 10.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Grant:
     valid_for: float
     ttl: float
     max_hold: float
+    isolated: bool = False
 
     @property
     def span(self) -> float:
@@ -53,9 +57,14 @@ class Grant:
         return min(self.ttl, self.max_hold)
 
     @property
+    def grace(self) -> float:
+        """The time that isolated work has between TERM and KILL. Its deadline is that much sooner."""
+        return min(self.span / 4, _LONGEST_GRACE) if self.isolated else 0
+
+    @property
     def deadline(self) -> float:
         """A margin before the service's own, for clock drift, late timers and stopping the work."""
-        return self.sent + self.valid_for * (1 - _DRIFT) - min(self.span / 10, 1)
+        return self.sent + self.valid_for * (1 - _DRIFT) - min(self.span / 10, 1) - self.grace
 
     @property
     def interval(self) -> float:
@@ -70,22 +79,27 @@ class Grant:
     def lapse(self) -> str:
         """What it means if the deadline passes. Only `max_hold` makes a promise short of a TTL."""
         if self.max_hold <= self.ttl or (self.max_hold < inf and self.valid_for < self.ttl * 0.9):
-            return "it reached its max_hold"
+            return AT_LIMIT
         return "no renewal was confirmed in time"
 
     def is_stale(self, now: float) -> bool:
         """Whether a long wait or a slow answer has eaten so much that it needs renewing first."""
-        return self.deadline - now < self.span * 0.75
+        return self.deadline + self.grace - now < self.span * 0.75
 
 
 class Hold:
     """Any thread may read it with no lock, since a loss that anyone has seen is recorded for good."""
 
+    is_mirror = False
+    """Whether it only shows, to isolated work, the lease that its runner holds."""
+
     def __init__(
-        self, service: "Service", key: str, lease_id: Id, token: int, grant: Grant, task: object
+        self, service: "Service", key: str, lease_id: Id, token: int, grant: Grant, caller: Caller
     ) -> None:
         self.service, self.key, self.token, self.grant = service, key, token, grant
-        self.thread, self.task = threading.current_thread(), task
+        self.caller = caller
+        self.guard: Callable[[], object] | None = None
+        """A weak reference to the object by which the program can release it."""
         self.seats: float = 1
         """How many holders it allows on its key, itself included."""
         self.run: Run | None = None
@@ -98,7 +112,7 @@ class Hold:
         self.unmarked = False
         """Whether it has a `once` mark, and has been given no outcome."""
         self.listeners: set[Callable[[], None]] = set()
-        """Called on any thread, when the lease is lost before its deadline."""
+        """Called on any thread, when the lease is renewed, or lost before its deadline."""
         self._lease_id = lease_id
         self._loss: str | None = None
 
@@ -116,6 +130,9 @@ class Hold:
 
     def lose(self, why: str) -> None:
         self._loss = self.loss() or why
+        self.notify()
+
+    def notify(self) -> None:
         for listener in list(self.listeners):
             listener()
 

@@ -3,9 +3,9 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing
 from math import inf
-from time import monotonic
 
 from .._errors import Error, Invalid
+from .._native import monotonic
 from .._net.link import MAX_BATCH, Attempt, Link, Retry
 from .._records import (
     Event,

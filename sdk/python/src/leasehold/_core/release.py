@@ -1,9 +1,9 @@
 """Ending leases, and saying how their work went."""
 
 import re
-from time import monotonic
 
 from .._errors import LeaseLost
+from .._native import monotonic
 from .._net.keeper import keeper
 from .._net.link import MAX_BATCH, Link, Retry
 from .._records import Json
@@ -35,7 +35,7 @@ async def release(
         hold.lose("it was released")
     # Work that lost a lease may have stopped halfway, so it must not mark a `once` as done.
     report = _report(False if losses and succeeded else succeeded, message)
-    keeper().release(link.service, [hold.request(**report) for hold in losses])
+    keeper().release(link.service, [hold.request(**report) for hold in losses], after=losses)
     held = [hold for hold in holds if hold not in losses]
     until = 0 if hurry else max((hold.deadline for hold in held), default=0)
     retry = Retry(link, until=max(until, monotonic() + 1), patient=True)

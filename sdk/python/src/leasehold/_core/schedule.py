@@ -59,6 +59,7 @@ def answered(batch: Batch, responses: list[Json], now: float) -> None:
             hold.grant = grant = replace(hold.grant, sent=batch.sent, valid_for=valid_for)
             hold.deadline = max(hold.deadline, grant.deadline)
             hold.attempt, hold.failures, hold.due = None, 0, batch.sent + grant.interval
+            hold.notify()
 
 
 def failed(batch: Batch, now: float) -> None:

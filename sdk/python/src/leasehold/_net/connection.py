@@ -6,11 +6,11 @@ import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
-from time import monotonic
 from typing import TypeVar
 
 import h11
 
+from .._native import monotonic
 from .waiting import Address, Waiting
 
 T = TypeVar("T")
@@ -22,9 +22,24 @@ _TCP_OPTIONS = {"TCP_NODELAY": 1, "TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KE
 # such as renewals and releases, and to the application.
 _SPARE_DESCRIPTORS = 64
 
+# OpenSSL's codes for what only its strict checks refuse, such as an authority with no key usage.
+_STRICT_FAULTS = range(78, 95)
+
 
 def lacks_descriptors(error: BaseException | None) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE)
+
+
+def _remedy(error: ssl.SSLCertVerificationError, host: str) -> str:
+    if error.verify_code in _STRICT_FAULTS:
+        return (
+            "Python 3.13 and later refuse certificates that lack the standard extensions, as those "
+            "of a plain `openssl req -x509` do: make them again with the commands in docs/security.md"
+        )
+    return (
+        f"the server needs a current certificate for {host}, and ca_cert (LEASEHOLD_CA_CERT) must "
+        "be the authority that signed it: see docs/security.md"
+    )
 
 
 class Connection:
@@ -53,7 +68,10 @@ class Connection:
     async def secure(self, waiting: Waiting, tls: ssl.SSLContext, host: str, until: float) -> None:
         sock = tls.wrap_socket(self._open, server_hostname=host, do_handshake_on_connect=False)
         self._socket = sock
-        await self._when_ready(waiting, sock.do_handshake, False, until)
+        try:
+            await self._when_ready(waiting, sock.do_handshake, False, until)
+        except ssl.SSLCertVerificationError as error:
+            raise ConnectionError(f"{error}; {_remedy(error, host)}") from error
 
     async def post(
         self, waiting: Waiting, path: str, headers: dict[str, str], body: bytes, until: float

@@ -1,32 +1,32 @@
 """The one thread of a process that renews its leases, and sends releases that nobody waits for.
 
 It is a real thread with an event loop of its own. So the application cannot hold it up by blocking
-its own loop or gevent's hub, and one stalled renewal does not hold up the next.
+its own loop or its greenlets, and one stalled renewal does not hold up the next.
 """
 
-import _thread
+import _socket
 import asyncio
 import atexit
-import importlib
+import logging
 import os
 import socket
 import sys
 import threading
-import time
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Coroutine, Iterable, Sequence
 from math import inf
-from time import monotonic
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from .. import _native
 from .._core import schedule
 from .._core.hold import Hold
 from .._errors import Error
+from .._native import monotonic
 from .._records import Json
+from .attendance import Attendance
 from .link import MAX_BATCH, Attempt, Link, Retry, log
 from .servers import Service
-from .waiting import Address, Asyncio, plain_selector, settle
+from .waiting import Address, Asyncio
 
 _LINGER = 2.0
 """The longest that an ending program waits for its releases."""
@@ -37,55 +37,49 @@ _LONGEST_RENEWAL = 15.0
 """A slow server's late answer still counts. Others are sent beside it long before this."""
 
 
-def _native(module: str, name: str) -> Any:
-    """A function of the standard library, as it was before gevent patched it."""
-    if monkey := sys.modules.get("gevent.monkey"):
-        return monkey.get_original(module, name)
-    return getattr(importlib.import_module(module), name)
-
-
 class _Background(Asyncio):
-    async def _look_up(self, host: str, port: int) -> Sequence[Address]:
-        # asyncio's executor stops when the main thread ends, and leases outlive that.
-        loop, getaddrinfo = asyncio.get_running_loop(), _native("_socket", "getaddrinfo")
-        found: asyncio.Future[Sequence[Address]] = loop.create_future()
+    # A renewal has no time to spare. The next connection uses what the lookup finds.
+    lookup_patience = 0.0
 
-        def look_up() -> None:
-            addresses = []
-            with suppress(OSError):
-                addresses = getaddrinfo(host, port, 0, socket.SOCK_STREAM)
-            loop.call_soon_threadsafe(settle, found, addresses)
+    def look_up(self, host: str, port: int) -> Sequence[Address]:
+        # Patching libraries replace the function in `socket`, and leave this one.
+        return _socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM)
 
-        try:
-            _native("_thread", "start_new_thread")(look_up, ())
-        except RuntimeError:
-            found.set_result([])
-        if not await found:
-            raise OSError("its name cannot be resolved")
-        return found.result()
+    def start_thread(self, main: Callable[[], None]) -> None:
+        _native.thread.start_new_thread(main, ())
+
+
+class _Loop(asyncio.SelectorEventLoop):
+    def time(self) -> float:
+        return monotonic()
 
 
 class Keeper:
     _loop: asyncio.AbstractEventLoop
 
     def __init__(self) -> None:
-        # Native, for gevent's sake. Re-entrant, since a signal handler may release a lease.
-        self._lock = _thread.RLock()
+        # Re-entrant, since a signal handler may release a lease.
+        self._lock = _native.thread.RLock()
         self._holds: dict[object, set[Hold]] = {}
+        self._eventlet_hub: Any = None
         self._wake = inf
         self._timer: asyncio.TimerHandle | None = None
         self._waiting = _Background()
         self._tasks: set[asyncio.Task[None]] = set()
+        self._attended: dict[Hold, asyncio.Task[None]] = {}
         self._unsent: set[object] = set()
         self._turns: WeakKeyDictionary[Service, asyncio.Semaphore] = WeakKeyDictionary()
 
     def start(self) -> None:
         with self._lock:
+            if self._eventlet_hub is None and _native.patched_by() == "eventlet":
+                self._eventlet_hub = sys.modules["eventlet.hubs"].get_hub()
+                log.addFilter(self._divert_log)
             if not hasattr(self, "_loop"):
-                started = _native("_thread", "allocate_lock")()
+                started = _native.thread.allocate_lock()
                 started.acquire()
                 try:
-                    _native("_thread", "start_new_thread")(self._run, (started.release,))
+                    _native.thread.start_new_thread(self._run, (started.release,))
                 except RuntimeError as error:
                     # Python 3.12 starts no thread once the program is ending.
                     raise Error(f"the thread that renews leases could not start: {error}") from None
@@ -102,6 +96,10 @@ class Keeper:
                 self._loop.call_soon_threadsafe(self._tick)
                 self._wake = hold.due
 
+    def attend(self, hold: Hold) -> None:
+        """Attends the lease's run until the lease is released."""
+        self._loop.call_soon_threadsafe(self._attend, hold)
+
     def forget(self, hold: Hold) -> None:
         with self._lock:
             holds = self._holds.get((hold.service.scope, hold.key), set())
@@ -113,13 +111,17 @@ class Keeper:
         with self._lock:
             return list(self._holds.get((service.scope, key), ()))
 
-    def release(self, service: Service, requests: list[Json]) -> None:
-        """Sends the releases soon, and repeats them through an outage."""
+    def release(self, service: Service, requests: list[Json], after: Iterable[Hold] = ()) -> None:
+        """Sends the releases soon, and repeats them through an outage.
+
+        The runs of the leases in `after` first get to say why they ended.
+        """
         for start in range(0, len(requests), MAX_BATCH):
             self.start()
             self._unsent.add(ticket := object())
             batch = requests[start : start + MAX_BATCH]
-            self._loop.call_soon_threadsafe(self._spawn, self._release(service, batch, ticket))
+            release = self._release(service, batch, ticket, after)
+            self._loop.call_soon_threadsafe(self._spawn, release)
 
     def finish(self) -> None:
         """Releases what is still held as the program ends."""
@@ -128,7 +130,7 @@ class Keeper:
         for hold in self._all():
             self.forget(hold)
             # A daemon thread may be in the middle of its work, and then its lease must run out.
-            if hold.thread not in working:
+            if hold.caller.thread not in working:
                 hold.released = True
                 requests.setdefault(hold.service, []).append(hold.request())
             hold.lose("the program is ending")
@@ -136,7 +138,16 @@ class Keeper:
             self.release(service, batch)
         end = monotonic() + _LINGER
         while self._unsent and monotonic() < end:
-            time.sleep(0.005)
+            _native.sleep(0.005)
+
+    def _divert_log(self, record: logging.LogRecord) -> bool:
+        """Has eventlet's thread log for this one. A handler's lock is then eventlet's, and either
+        thread would hang for good if it had to wait there for the other."""
+        loop = asyncio._get_running_loop()
+        if is_own := loop is not None and loop is getattr(self, "_loop", None):
+            spawn = sys.modules["eventlet"].spawn_n
+            self._eventlet_hub.schedule_call_global(0, spawn, log.handle, record)
+        return not is_own
 
     def _all(self) -> list[Hold]:
         with self._lock:
@@ -144,7 +155,7 @@ class Keeper:
 
     def _run(self, started: Callable[[], None]) -> None:
         try:
-            self._loop = asyncio.SelectorEventLoop(plain_selector())
+            self._loop = _Loop(_native.selector())
         finally:
             started()
         self._loop.run_forever()
@@ -153,6 +164,11 @@ class Keeper:
         task = self._loop.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+
+    def _attend(self, hold: Hold) -> None:
+        attendance = Attendance(Link(hold.service, self._waiting), hold)
+        task = self._attended[hold] = self._loop.create_task(attendance.run())
+        task.add_done_callback(lambda _: self._attended.pop(hold))
 
     def _tick(self) -> None:
         with self._lock:
@@ -186,12 +202,18 @@ class Keeper:
             schedule.failed(batch, monotonic())
         overdue.cancel()
         self._tick()
+        for hold in batch.holds:
+            _warn_if_abandoned(hold)
 
-    async def _release(self, service: Service, requests: list[Json], ticket: object) -> None:
+    async def _release(
+        self, service: Service, requests: list[Json], ticket: object, after: Iterable[Hold]
+    ) -> None:
         link = Link(service, self._waiting)
         end = monotonic() + _GIVE_UP_AFTER
         retry = Retry(link, limit=inf, until=end, patient=True)
         try:
+            if attended := [self._attended[hold] for hold in after if hold in self._attended]:
+                await asyncio.wait(attended)
             async with self._turns.setdefault(service, asyncio.Semaphore(_RELEASES_AT_ONCE)):
                 if monotonic() < end:
                     await link.call("BatchRelease", {"requests": requests}, retry)
@@ -199,6 +221,18 @@ class Keeper:
             log.debug("leases are left to expire: %s", error)
         finally:
             self._unsent.discard(ticket)
+
+
+def _warn_if_abandoned(hold: Hold) -> None:
+    """The lease is still renewed, since the program may count on it until it ends."""
+    if hold.guard and hold.guard() is None and hold.caller.has_ended and not hold.released:
+        hold.guard = None
+        log.warning(
+            "the lease on %r can no longer be released, and is renewed until the program ends: "
+            "the %s that took it has ended, and left no reference to it. Use a `with` block",
+            hold.key,
+            "task" if hold.caller.task else "thread",
+        )
 
 
 # By process, so that a forked child starts afresh. The parent's keeper stays here untouched.

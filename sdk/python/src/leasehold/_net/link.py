@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
 from math import inf
-from time import monotonic
 
 import h11
 
-from .._errors import Error, Invalid, LimitReached, Unavailable, from_status
+from .._errors import Error, Invalid, LeaseLost, LimitReached, Unavailable, from_status
+from .._native import monotonic
 from .._records import Json
 from .connection import Connection, lacks_descriptors
 from .servers import Service
@@ -24,6 +24,8 @@ MAX_BATCH = 1000
 """The most keys or requests that the service takes in one call."""
 LONGEST_ATTEMPT = 5.0
 """However long the client's timeout, a silent server must leave time for the others."""
+LONGEST_POLL = 3 + LONGEST_ATTEMPT
+"""For NextRun and AttendRun, which the service holds for up to 3 s."""
 
 # HTTP/1.1 has no pings, so a long call checks on its server with a second call. A frozen server
 # is found out within the 4 s for which the others keep its waiters' places.
@@ -35,7 +37,11 @@ _LONGEST_STAND = 20.0
 _LATE_HEARTBEAT = 6.0
 # The service hangs up on a larger one before it is all sent, which would look like an outage.
 _LARGEST_BODY = 4 << 20
-_JOB_METHODS = {"Trigger", "GetJob", "ListJobs", "NextRun", "LeaveJob", "StopRun", "DeleteJob"}
+_SERVICES = {
+    **dict.fromkeys(["Trigger", "GetJob", "StopRun", "DeleteJob"], "Job"),
+    **dict.fromkeys(["NextRun", "AttendRun", "LeaveJob"], "Job"),
+    **dict.fromkeys(["Revoke", "Disable", "Enable", "Forget"], "Admin"),
+}
 
 
 class StillWaiting(Exception):
@@ -58,6 +64,25 @@ class Link:
             except Error as error:
                 await retry.pause(error)
 
+    async def change(self, method: str, request: Json, *, repeatable: bool = True) -> Json:
+        """As `call`, but never says that nothing changed while an earlier attempt is in doubt."""
+        retry, in_doubt = Retry(self), False
+        try:
+            while True:
+                attempt = Attempt(self)
+                try:
+                    return await attempt.call(method, request, timeout=retry.attempt_timeout())
+                except Error as error:
+                    in_doubt |= attempt.sent and isinstance(error, Unavailable)
+                    if in_doubt and not repeatable:
+                        raise
+                    await retry.pause(error)
+        except (LeaseLost, LimitReached) as error:
+            if not in_doubt:
+                raise
+            doubt = "an attempt got no answer and may have taken effect; its repeat was refused"
+            raise Unavailable(f"{doubt}: {error}") from error
+
     async def probe(self, key: str, turn: int | None = None) -> Unavailable | None:
         """Makes a cheap read, and gives its error if the service did not answer it."""
         attempt = Attempt(self, turn)
@@ -75,7 +100,7 @@ class Retry:
     """One call's run of failures: each other server at once, and then growing delays.
 
     It gives up when failures have gone on for `limit`, by default the client's timeout, or at the
-    time `until`. A `patient` one also waits for a full server to have room.
+    time `until`. A full service is tried once at each server, and a `patient` one waits for room.
     """
 
     def __init__(
@@ -87,7 +112,7 @@ class Retry:
         self.reset()
 
     def reset(self) -> None:
-        self._failures, self._end = 0, inf
+        self._failures, self._full, self._end = 0, 0, inf
 
     def attempt_timeout(self) -> float:
         """Leaves time before `until` for a second attempt."""
@@ -97,6 +122,9 @@ class Retry:
     async def pause(self, error: Error) -> None:
         """Waits before the next attempt, or raises the error if there is not to be one."""
         if not isinstance(error, self._passing):
+            self._full += 1
+            if isinstance(error, LimitReached) and self._full < len(self._link.service.servers):
+                return
             raise error
         now = monotonic()
         self._failures += 1
@@ -117,13 +145,21 @@ class Attempt:
         self.turn = link.service.turn if turn is None else turn
         self.server = link.service.server(self.turn)
         self.started = monotonic()
-        self.sent = False
-        """Whether the call may have taken effect."""
+        self._sent_at = inf
         self._link = link
         self._connection: Connection | None = None
         self._probe_key: str | None = None
         self._probe_after = 0.0
         self._buffer = bytearray()
+
+    @property
+    def sent(self) -> bool:
+        """Whether the call may have taken effect."""
+        return self._sent_at < inf
+
+    def has_stood(self, seconds: float) -> bool:
+        """Whether the call has been open for so long, at a server that answered others meanwhile."""
+        return monotonic() - self._sent_at >= seconds and self.server.answered > self._sent_at
 
     async def call(
         self, method: str, request: Json, *, timeout: float, probe_key: str | None = None
@@ -155,7 +191,7 @@ class Attempt:
     async def start(self, method: str, request: Json, until: float) -> None:
         """Sends the call, and raises its refusal if the answer is one."""
         service = self._link.service
-        path = f"/leasehold.v1.{'Job' if method in _JOB_METHODS else 'Lock'}Service/{method}"
+        path = f"/leasehold.v1.{_SERVICES.get(method, 'Lock')}Service/{method}"
         body = _encode({"namespace": service.namespace, **request})
         with self._failing_over():
             for api_key in service.api_key.candidates():
@@ -177,7 +213,7 @@ class Attempt:
         sent_by = min(until, monotonic() + LONGEST_ATTEMPT)
         lasting = self._probe_key is not None
         self._connection = await self.server.connect(self._link.waiting, sent_by, lasting)
-        self.sent = True
+        self._sent_at = monotonic()
         await self._connection.post(self._link.waiting, path, headers, body, sent_by)
         while not isinstance(response := await self._receive(until), h11.Response):
             pass

@@ -1,22 +1,23 @@
 """A client's servers, their idle connections, and which server is in use."""
 
 import os
-import socket
 import ssl
-from collections import deque
+from collections import OrderedDict, deque
 from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
-from time import monotonic
 
 from .._api_key import ApiKey
 from .._errors import Invalid
+from .._native import monotonic
 from .._settings import Endpoint, Tls
 from .connection import Connection, lacks_descriptors
-from .waiting import Address, Waiting
+from .lookup import Name
+from .waiting import Waiting
 
 _CONNECT_TIMEOUT = 2.0
 _MOST_IDLE = 32
+_MOST_CANDIDATES = 10_000
 
 
 class Server:
@@ -25,7 +26,7 @@ class Server:
         self.answered = self.probed = self.silent = -inf
         """When it last answered a call, was last probed, and last left a probe unanswered."""
         self._tls = tls
-        self._addresses: list[Address] = []
+        self._name = Name(endpoint.host, endpoint.port)
         self._pid: int | None = None
         self._idle: dict[Waiting, deque[Connection]] = {}
         self._context: ssl.SSLContext | None = None
@@ -43,7 +44,7 @@ class Server:
     def avoid(self) -> None:
         """Its connections may be dead though open, and its name may have a healthier address."""
         self.disconnect()
-        self._addresses = self._addresses[1:] + self._addresses[:1]
+        self._name.demote()
 
     async def connect(self, waiting: Waiting, until: float, lasting: bool) -> Connection:
         idle = self.idle(waiting)
@@ -62,7 +63,7 @@ class Server:
         return connection
 
     async def _dial(self, waiting: Waiting, until: float, lasting: bool) -> Connection:
-        addresses = await self._resolve(waiting, until)
+        addresses = await self._name.addresses(waiting, until)
         for place, address in enumerate(addresses, 1):
             connection = Connection()
             try:
@@ -73,26 +74,8 @@ class Server:
                 connection.close()
                 if place == len(addresses) or monotonic() >= until or lacks_descriptors(error):
                     raise
-                self._addresses = addresses[place:] + addresses[:place]
-        raise OSError("its name has no address")
-
-    async def _resolve(self, waiting: Waiting, until: float) -> list[Address]:
-        host, port, known = self.endpoint.host, self.endpoint.port, self._addresses
-        for family in (socket.AF_INET, socket.AF_INET6):
-            with suppress(OSError):
-                socket.inet_pton(family, host)
-                return [(family, socket.SOCK_STREAM, 0, "", (host, port))]
-        try:
-            found = await waiting.resolve(host, port, 0.5 if known else until - monotonic())
-        except OSError:
-            # An outage of DNS must not cost a lease.
-            if not known:
-                raise
-        else:
-            # The order in hand has the addresses that failed last.
-            if set(found) != set(known):
-                self._addresses = list(found)
-        return self._addresses
+                self._name.demote(address)
+        raise OSError("DNS gave no address")
 
 
 @dataclass(eq=False)
@@ -108,6 +91,16 @@ class Service:
     def __post_init__(self) -> None:
         self.scope = frozenset(server.endpoint for server in self.servers), self.namespace
         """Equal among clients whose keys are the same keys."""
+        self._established: OrderedDict[str, None] = OrderedDict()
+
+    def establish(self, candidate: str) -> None:
+        self._established.pop(candidate, None)
+        self._established[candidate] = None
+        if len(self._established) > _MOST_CANDIDATES:
+            self._established.popitem(last=False)
+
+    def is_established(self, candidate: str) -> bool:
+        return candidate in self._established
 
     def server(self, turn: int) -> Server:
         return self.servers[turn % len(self.servers)]

@@ -7,36 +7,47 @@ never suspends, so `run` finishes such a coroutine with no event loop.
 import asyncio
 import selectors
 import socket
+import threading
 import time
-from collections.abc import AsyncGenerator, Coroutine, Generator, Sequence
-from typing import Any, Protocol, TypeVar, cast
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Sequence
+from typing import Any, TypeVar, cast
+
+from .._native import monotonic
 
 T = TypeVar("T")
 Address = tuple[Any, ...]
 """An entry of `socket.getaddrinfo`."""
 
 
-class Waiting(Protocol):
+class Waiting(ABC):
+    lookup_patience = 0.5
+    """How long to wait for DNS before using a name's last known addresses."""
+
+    @abstractmethod
     async def sleep(self, seconds: float) -> None: ...
 
+    @abstractmethod
     async def ready(self, sock: socket.socket, write: bool, timeout: float) -> bool:
         """Whether the socket could be read, or written, within the timeout."""
 
-    async def resolve(self, host: str, port: int, timeout: float) -> Sequence[Address]: ...
+    def look_up(self, host: str, port: int) -> Sequence[Address]:
+        """Blocks, so it is called on a thread of `start_thread`."""
+        return socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+
+    def start_thread(self, main: Callable[[], None]) -> None:
+        threading.Thread(target=main, name="leasehold-dns", daemon=True).start()
 
 
-class Blocking:
+class Blocking(Waiting):
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)  # noqa: ASYNC251
 
     async def ready(self, sock: socket.socket, write: bool, timeout: float) -> bool:
         return _select(sock, write, timeout)
 
-    async def resolve(self, host: str, port: int, timeout: float) -> Sequence[Address]:
-        return socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
 
-
-class Asyncio:
+class Asyncio(Waiting):
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
 
@@ -56,24 +67,10 @@ class Asyncio:
 
     async def _poll(self, sock: socket.socket, write: bool, timeout: float) -> bool:
         """For a loop that cannot watch sockets, such as the default one on Windows."""
-        end = time.monotonic() + timeout
-        while not (ready := _select(sock, write, 0)) and time.monotonic() < end:
+        end = monotonic() + timeout
+        while not (ready := _select(sock, write, 0)) and monotonic() < end:
             await asyncio.sleep(0.005)
         return ready
-
-    async def resolve(self, host: str, port: int, timeout: float) -> Sequence[Address]:
-        lookup = asyncio.ensure_future(self._look_up(host, port))
-        try:
-            # Before Python 3.12, `wait_for` can swallow a cancellation.
-            await asyncio.wait([lookup], timeout=timeout)
-            if not lookup.done():
-                raise TimeoutError("its name was not resolved in time")
-            return lookup.result()
-        finally:
-            lookup.cancel()
-
-    async def _look_up(self, host: str, port: int) -> Sequence[Address]:
-        return await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
 
 
 def settle(future: "asyncio.Future[T]", result: T) -> None:
@@ -81,13 +78,9 @@ def settle(future: "asyncio.Future[T]", result: T) -> None:
         future.set_result(result)
 
 
-def plain_selector() -> selectors.BaseSelector:
-    """Not epoll's, which takes a descriptor, and which a forked child would share."""
-    return getattr(selectors, "PollSelector", selectors.SelectSelector)()
-
-
 def _select(sock: socket.socket, write: bool, timeout: float) -> bool:
-    with plain_selector() as selector:
+    # Looked up each time, so that it yields to other greenlets once it is patched.
+    with getattr(selectors, "PollSelector", selectors.SelectSelector)() as selector:
         selector.register(sock, selectors.EVENT_WRITE if write else selectors.EVENT_READ)
         return bool(selector.select(timeout))
 
