@@ -9,7 +9,7 @@ const FILES: [&str; 3] = [
 ];
 
 /// The messages that hold a lease id. `src/redact.rs` gives them a `Debug` that leaves it out.
-const SECRET: [&str; 11] = [
+const SECRET: [&str; 12] = [
     "AcquireRequest",
     "AcquireResponse",
     "AcquireAllRequest",
@@ -20,6 +20,7 @@ const SECRET: [&str; 11] = [
     "ReleaseRequest",
     "NextRunRequest",
     "NextRunResponse",
+    "AttendRunRequest",
     "AppendOutputRequest",
 ];
 

@@ -8,4 +8,4 @@ images:
   # Where you pushed the image built from deploy/Dockerfile.
   - name: leasehold
     newName: registry.example.com/leasehold
-    newTag: 0.1.1
+    newTag: 0.1.2

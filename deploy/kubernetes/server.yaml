@@ -66,7 +66,7 @@ spec:
               app.kubernetes.io/name: leasehold
       containers:
         - name: server
-          image: "leasehold:0.1.1"
+          image: "leasehold:0.1.2"
           imagePullPolicy: IfNotPresent
           args: [serve, --listen, "0.0.0.0:7420"]
           env:

@@ -28,7 +28,8 @@ show_only! {
     NextRunRequest: namespace job owner ttl runner_id schedule time_zone metadata max_hold
         catch_up retries keep_output;
     AppendOutputRequest: namespace job offset;
-    NextRunResponse: run lease valid_for;
+    AttendRunRequest: namespace job stopping timed_out;
+    NextRunResponse: run lease valid_for next_run_time time_zone warnings;
 }
 
 #[cfg(test)]

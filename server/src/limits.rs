@@ -82,7 +82,7 @@ pub const RUNS_KEPT: usize = 20;
 pub const JOB_MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Scheduled times that a job shows: enough to see a pattern.
 pub const NEXT_TIMES_SHOWN: usize = 5;
-/// Jobs that metrics name. Each is three series in Prometheus, from every server.
+/// Jobs that metrics name. Each is five series in Prometheus, from every server.
 pub const JOBS_IN_METRICS: usize = 1000;
 
 /// At the longest delay, this many go on for over three days.

@@ -12,10 +12,11 @@ use tokio::runtime::Handle;
 use crate::{
     Client, Error, Loss, Result,
     lease::{
+        attendance::Attendance,
         group,
         renewal::{Grant, Standing},
     },
-    proto::{Lease, Outcome, ReleaseRequest, RenewRequest},
+    proto::{AttendRunRequest, Lease, Outcome, ReleaseRequest, RenewRequest},
 };
 
 /// The service's limit on a closing message.
@@ -32,6 +33,9 @@ pub struct Guard {
     pub(crate) client: Client,
     pub(crate) standing: Standing,
     pub(crate) span: Duration,
+    grant: Grant,
+    /// Only the guard of a job's run has one.
+    attendance: Option<Attendance>,
     lease: Lease,
     lease_id: String,
     number: u64,
@@ -49,6 +53,8 @@ impl Guard {
             client: client.clone(),
             standing,
             span: grant.span(),
+            grant,
+            attendance: None,
             lease,
             lease_id,
             number,
@@ -56,6 +62,14 @@ impl Guard {
             closed: AtomicBool::new(false),
             origin: Handle::try_current().ok(),
         }
+    }
+
+    /// Makes it the guard of a job's run, which keeps its key until the guard ends.
+    pub(crate) fn attend(&mut self) {
+        let (job, lease_id) = (self.lease.key.clone(), self.lease_id.clone());
+        let request = AttendRunRequest { job, lease_id, ..Default::default() };
+        let standing = self.standing.clone();
+        self.attendance = Some(Attendance::start(&self.client, request, standing, self.grant));
     }
 
     /// The fencing token: greater than that of every earlier grant of this key. Send it with each
@@ -121,6 +135,12 @@ impl Guard {
     /// the end. A lost lease gives [`Error::Lost`] at once, and retries stop at the lease's deadline.
     /// If this fails or is cancelled, the release goes on in the background.
     pub async fn release_with(self, report: Report) -> Result<()> {
+        if let Some(attendance) = &self.attendance
+            && (report.timed_out || self.standing.loss() == Some(Loss::MaxHold))
+        {
+            self.standing.lose(Loss::MaxHold);
+            attendance.report_time_limit().await;
+        }
         group::release(&[&self], &report).await
     }
 
@@ -146,6 +166,7 @@ impl Guard {
 
     /// Ends the guard's part: it is then for the caller to release. Returns any earlier loss.
     pub(crate) fn close(&self) -> Option<Loss> {
+        self.attendance.iter().for_each(Attendance::end);
         let loss = self.stop_renewing();
         if !self.closed.swap(true, Relaxed) {
             self.client.transport.metrics.held(self.granted.elapsed(), loss);
@@ -193,6 +214,7 @@ pub struct Report {
     outcome: Outcome,
     message: String,
     exit_code: Option<i32>,
+    timed_out: bool,
 }
 
 impl Report {
@@ -204,6 +226,12 @@ impl Report {
     /// The work failed.
     pub fn failed() -> Self {
         Self { outcome: Outcome::Failed, ..Self::default() }
+    }
+
+    /// The work failed because it was ended ahead of its `max_hold`. A job's run then says that it
+    /// timed out, and its release gives [`Loss::MaxHold`].
+    pub fn timed_out() -> Self {
+        Self { timed_out: true, ..Self::failed() }
     }
 
     /// Adds a closing message. So that no message can make a release fail, it is cut to 1 KiB and

@@ -1,6 +1,7 @@
 //! A lease's life: asking for it, holding it, renewing it and giving it back.
 
 pub(crate) mod acquisition;
+mod attendance;
 pub(crate) mod group;
 mod guard;
 mod lock;

@@ -6,5 +6,5 @@ pub mod layer;
 mod locker;
 
 pub use election::{Election, ElectionBuilder, Observer, Term};
-pub use job::{JobBuilder, JobRun, RunOutput, Runner, Triggered};
+pub use job::{JobBuilder, JobRun, Notice, RunOutput, Runner, Triggered};
 pub use locker::Locker;

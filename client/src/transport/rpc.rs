@@ -132,6 +132,11 @@ rpcs! { JobServiceClient:
             Duration::from_secs(3)
         }
     }
+    attend_run(AttendRunRequest, namespace) -> AttendRunResponse {
+        fn wait(&self) -> Duration {
+            if self.stopping { Duration::ZERO } else { Duration::from_secs(3) }
+        }
+    }
     leave_job(LeaveJobRequest, namespace) -> LeaveJobResponse {}
     append_output(AppendOutputRequest, namespace) -> AppendOutputResponse {}
     read_output(ReadOutputRequest, namespace) -> ReadOutputResponse {}

@@ -11,4 +11,4 @@ resources:
 images:
   - name: leasehold
     newName: registry.example.com/leasehold
-    newTag: 0.1.1
+    newTag: 0.1.2

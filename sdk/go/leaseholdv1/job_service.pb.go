@@ -28,11 +28,11 @@ type RunState int32
 const (
 	RunState_RUN_STATE_UNSPECIFIED RunState = 0
 	// Waiting for a runner, for at most 30 s. Nobody else is granted the key meanwhile.
-	// With `retry_time`, waiting to be tried again; others may then take the key.
+	// With `retry_time`, waiting to be tried again; others may take the key until then.
 	RunState_RUN_STATE_PENDING   RunState = 1
 	RunState_RUN_STATE_RUNNING   RunState = 2
 	RunState_RUN_STATE_SUCCEEDED RunState = 3
-	// Released with any outcome but OUTCOME_SUCCEEDED.
+	// Released with any outcome but OUTCOME_SUCCEEDED, or timed out.
 	RunState_RUN_STATE_FAILED RunState = 4
 	// Its lease expired or was revoked.
 	RunState_RUN_STATE_LOST RunState = 5
@@ -230,7 +230,11 @@ type Job struct {
 	// When a run last succeeded.
 	LastSuccessTime *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=last_success_time,json=lastSuccessTime,proto3" json:"last_success_time,omitempty"`
 	// A scheduled time since then has failed, lapsed or been skipped, and the job is not disabled.
-	Overdue       bool `protobuf:"varint,14,opt,name=overdue,proto3" json:"overdue,omitempty"`
+	Overdue bool `protobuf:"varint,14,opt,name=overdue,proto3" json:"overdue,omitempty"`
+	// The connected runners differ in schedule, `catch_up` or `retries`.
+	RunnersDisagree bool `protobuf:"varint,15,opt,name=runners_disagree,json=runnersDisagree,proto3" json:"runners_disagree,omitempty"`
+	// For people to read: how the runners disagree, or how other dialects would read the schedule.
+	Warnings      []string `protobuf:"bytes,16,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -363,10 +367,27 @@ func (x *Job) GetOverdue() bool {
 	return false
 }
 
+func (x *Job) GetRunnersDisagree() bool {
+	if x != nil {
+		return x.RunnersDisagree
+	}
+	return false
+}
+
+func (x *Job) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
 type Runner struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Owner         string                 `protobuf:"bytes,1,opt,name=owner,proto3" json:"owner,omitempty"`
-	JoinTime      *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=join_time,json=joinTime,proto3" json:"join_time,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Owner    string                 `protobuf:"bytes,1,opt,name=owner,proto3" json:"owner,omitempty"`
+	JoinTime *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=join_time,json=joinTime,proto3" json:"join_time,omitempty"`
+	// What this runner offers. Those of the job are its newest runner's.
+	Schedule      string `protobuf:"bytes,3,opt,name=schedule,proto3" json:"schedule,omitempty"`
+	TimeZone      string `protobuf:"bytes,4,opt,name=time_zone,json=timeZone,proto3" json:"time_zone,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -415,6 +436,20 @@ func (x *Runner) GetJoinTime() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Runner) GetSchedule() string {
+	if x != nil {
+		return x.Schedule
+	}
+	return ""
+}
+
+func (x *Runner) GetTimeZone() string {
+	if x != nil {
+		return x.TimeZone
+	}
+	return ""
+}
+
 type Run struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	RunId string                 `protobuf:"bytes,1,opt,name=run_id,json=runId,proto3" json:"run_id,omitempty"`
@@ -444,7 +479,13 @@ type Run struct {
 	// Who called StopRun, if that ended it.
 	StoppedBy string `protobuf:"bytes,16,opt,name=stopped_by,json=stoppedBy,proto3" json:"stopped_by,omitempty"`
 	// Whether ReadOutput has something to show.
-	KeepsOutput   bool `protobuf:"varint,17,opt,name=keeps_output,json=keepsOutput,proto3" json:"keeps_output,omitempty"`
+	KeepsOutput bool `protobuf:"varint,17,opt,name=keeps_output,json=keepsOutput,proto3" json:"keeps_output,omitempty"`
+	// It has been told to stop, and its work may still go on. It counts as running until that ends.
+	Stopping bool `protobuf:"varint,18,opt,name=stopping,proto3" json:"stopping,omitempty"`
+	// When it was told.
+	StopTime *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=stop_time,json=stopTime,proto3" json:"stop_time,omitempty"`
+	// It reached its `max_hold`, and so has failed or is stopping.
+	TimedOut      bool `protobuf:"varint,20,opt,name=timed_out,json=timedOut,proto3" json:"timed_out,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -594,6 +635,27 @@ func (x *Run) GetStoppedBy() string {
 func (x *Run) GetKeepsOutput() bool {
 	if x != nil {
 		return x.KeepsOutput
+	}
+	return false
+}
+
+func (x *Run) GetStopping() bool {
+	if x != nil {
+		return x.Stopping
+	}
+	return false
+}
+
+func (x *Run) GetStopTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.StopTime
+	}
+	return nil
+}
+
+func (x *Run) GetTimedOut() bool {
+	if x != nil {
+		return x.TimedOut
 	}
 	return false
 }
@@ -1057,14 +1119,18 @@ func (x *NextRunRequest) GetKeepOutput() bool {
 	return false
 }
 
-// Empty if no run came.
+// The first four fields are unset if no run came.
 type NextRunResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Run     *Run                   `protobuf:"bytes,1,opt,name=run,proto3" json:"run,omitempty"`
 	LeaseId string                 `protobuf:"bytes,2,opt,name=lease_id,json=leaseId,proto3" json:"lease_id,omitempty"`
 	Lease   *Lease                 `protobuf:"bytes,3,opt,name=lease,proto3" json:"lease,omitempty"`
 	// As in AcquireResponse.
-	ValidFor      *durationpb.Duration `protobuf:"bytes,4,opt,name=valid_for,json=validFor,proto3" json:"valid_for,omitempty"`
+	ValidFor *durationpb.Duration `protobuf:"bytes,4,opt,name=valid_for,json=validFor,proto3" json:"valid_for,omitempty"`
+	// As in Job.
+	NextRunTime   *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=next_run_time,json=nextRunTime,proto3" json:"next_run_time,omitempty"`
+	TimeZone      string                 `protobuf:"bytes,6,opt,name=time_zone,json=timeZone,proto3" json:"time_zone,omitempty"`
+	Warnings      []string               `protobuf:"bytes,7,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1127,6 +1193,161 @@ func (x *NextRunResponse) GetValidFor() *durationpb.Duration {
 	return nil
 }
 
+func (x *NextRunResponse) GetNextRunTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.NextRunTime
+	}
+	return nil
+}
+
+func (x *NextRunResponse) GetTimeZone() string {
+	if x != nil {
+		return x.TimeZone
+	}
+	return ""
+}
+
+func (x *NextRunResponse) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+type AttendRunRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Job       string                 `protobuf:"bytes,2,opt,name=job,proto3" json:"job,omitempty"`
+	// That of the run's lease.
+	LeaseId string `protobuf:"bytes,3,opt,name=lease_id,json=leaseId,proto3" json:"lease_id,omitempty"`
+	// The runner has told the work to stop, since it counts the lease as lost. The call does not wait.
+	// If the lease has expired and nobody wants the key, the run takes the key again.
+	Stopping bool `protobuf:"varint,4,opt,name=stopping,proto3" json:"stopping,omitempty"`
+	// With `stopping`: the cause was `max_hold`.
+	TimedOut      bool `protobuf:"varint,5,opt,name=timed_out,json=timedOut,proto3" json:"timed_out,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AttendRunRequest) Reset() {
+	*x = AttendRunRequest{}
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AttendRunRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AttendRunRequest) ProtoMessage() {}
+
+func (x *AttendRunRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AttendRunRequest.ProtoReflect.Descriptor instead.
+func (*AttendRunRequest) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *AttendRunRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *AttendRunRequest) GetJob() string {
+	if x != nil {
+		return x.Job
+	}
+	return ""
+}
+
+func (x *AttendRunRequest) GetLeaseId() string {
+	if x != nil {
+		return x.LeaseId
+	}
+	return ""
+}
+
+func (x *AttendRunRequest) GetStopping() bool {
+	if x != nil {
+		return x.Stopping
+	}
+	return false
+}
+
+func (x *AttendRunRequest) GetTimedOut() bool {
+	if x != nil {
+		return x.TimedOut
+	}
+	return false
+}
+
+type AttendRunResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The lease is lost, so the work must stop.
+	Stop bool `protobuf:"varint,1,opt,name=stop,proto3" json:"stop,omitempty"`
+	// The cause was `max_hold`.
+	TimedOut      bool `protobuf:"varint,2,opt,name=timed_out,json=timedOut,proto3" json:"timed_out,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AttendRunResponse) Reset() {
+	*x = AttendRunResponse{}
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AttendRunResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AttendRunResponse) ProtoMessage() {}
+
+func (x *AttendRunResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AttendRunResponse.ProtoReflect.Descriptor instead.
+func (*AttendRunResponse) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *AttendRunResponse) GetStop() bool {
+	if x != nil {
+		return x.Stop
+	}
+	return false
+}
+
+func (x *AttendRunResponse) GetTimedOut() bool {
+	if x != nil {
+		return x.TimedOut
+	}
+	return false
+}
+
 type LeaveJobRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
@@ -1138,7 +1359,7 @@ type LeaveJobRequest struct {
 
 func (x *LeaveJobRequest) Reset() {
 	*x = LeaveJobRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[12]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1150,7 +1371,7 @@ func (x *LeaveJobRequest) String() string {
 func (*LeaveJobRequest) ProtoMessage() {}
 
 func (x *LeaveJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[12]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1163,7 +1384,7 @@ func (x *LeaveJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaveJobRequest.ProtoReflect.Descriptor instead.
 func (*LeaveJobRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{12}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *LeaveJobRequest) GetNamespace() string {
@@ -1195,7 +1416,7 @@ type LeaveJobResponse struct {
 
 func (x *LeaveJobResponse) Reset() {
 	*x = LeaveJobResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[13]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1207,7 +1428,7 @@ func (x *LeaveJobResponse) String() string {
 func (*LeaveJobResponse) ProtoMessage() {}
 
 func (x *LeaveJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[13]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1220,7 +1441,7 @@ func (x *LeaveJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaveJobResponse.ProtoReflect.Descriptor instead.
 func (*LeaveJobResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{13}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{15}
 }
 
 type AppendOutputRequest struct {
@@ -1239,7 +1460,7 @@ type AppendOutputRequest struct {
 
 func (x *AppendOutputRequest) Reset() {
 	*x = AppendOutputRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[14]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1251,7 +1472,7 @@ func (x *AppendOutputRequest) String() string {
 func (*AppendOutputRequest) ProtoMessage() {}
 
 func (x *AppendOutputRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[14]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1264,7 +1485,7 @@ func (x *AppendOutputRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AppendOutputRequest.ProtoReflect.Descriptor instead.
 func (*AppendOutputRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{14}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *AppendOutputRequest) GetNamespace() string {
@@ -1310,7 +1531,7 @@ type AppendOutputResponse struct {
 
 func (x *AppendOutputResponse) Reset() {
 	*x = AppendOutputResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[15]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1322,7 +1543,7 @@ func (x *AppendOutputResponse) String() string {
 func (*AppendOutputResponse) ProtoMessage() {}
 
 func (x *AppendOutputResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[15]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1335,7 +1556,7 @@ func (x *AppendOutputResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AppendOutputResponse.ProtoReflect.Descriptor instead.
 func (*AppendOutputResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{15}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{17}
 }
 
 type ReadOutputRequest struct {
@@ -1354,7 +1575,7 @@ type ReadOutputRequest struct {
 
 func (x *ReadOutputRequest) Reset() {
 	*x = ReadOutputRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[16]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1366,7 +1587,7 @@ func (x *ReadOutputRequest) String() string {
 func (*ReadOutputRequest) ProtoMessage() {}
 
 func (x *ReadOutputRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[16]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1379,7 +1600,7 @@ func (x *ReadOutputRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadOutputRequest.ProtoReflect.Descriptor instead.
 func (*ReadOutputRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{16}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ReadOutputRequest) GetNamespace() string {
@@ -1433,7 +1654,7 @@ type ReadOutputResponse struct {
 
 func (x *ReadOutputResponse) Reset() {
 	*x = ReadOutputResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[17]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1445,7 +1666,7 @@ func (x *ReadOutputResponse) String() string {
 func (*ReadOutputResponse) ProtoMessage() {}
 
 func (x *ReadOutputResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[17]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1458,7 +1679,7 @@ func (x *ReadOutputResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadOutputResponse.ProtoReflect.Descriptor instead.
 func (*ReadOutputResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{17}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ReadOutputResponse) GetRun() *Run {
@@ -1510,7 +1731,7 @@ type StopRunRequest struct {
 
 func (x *StopRunRequest) Reset() {
 	*x = StopRunRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[18]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1522,7 +1743,7 @@ func (x *StopRunRequest) String() string {
 func (*StopRunRequest) ProtoMessage() {}
 
 func (x *StopRunRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[18]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1535,7 +1756,7 @@ func (x *StopRunRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StopRunRequest.ProtoReflect.Descriptor instead.
 func (*StopRunRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{18}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *StopRunRequest) GetNamespace() string {
@@ -1576,7 +1797,7 @@ type StopRunResponse struct {
 
 func (x *StopRunResponse) Reset() {
 	*x = StopRunResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[19]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1588,7 +1809,7 @@ func (x *StopRunResponse) String() string {
 func (*StopRunResponse) ProtoMessage() {}
 
 func (x *StopRunResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[19]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1601,7 +1822,7 @@ func (x *StopRunResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StopRunResponse.ProtoReflect.Descriptor instead.
 func (*StopRunResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{19}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *StopRunResponse) GetRun() *Run {
@@ -1623,7 +1844,7 @@ type DeleteJobRequest struct {
 
 func (x *DeleteJobRequest) Reset() {
 	*x = DeleteJobRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[20]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1635,7 +1856,7 @@ func (x *DeleteJobRequest) String() string {
 func (*DeleteJobRequest) ProtoMessage() {}
 
 func (x *DeleteJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[20]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1648,7 +1869,7 @@ func (x *DeleteJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteJobRequest.ProtoReflect.Descriptor instead.
 func (*DeleteJobRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{20}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *DeleteJobRequest) GetNamespace() string {
@@ -1682,7 +1903,7 @@ type DeleteJobResponse struct {
 
 func (x *DeleteJobResponse) Reset() {
 	*x = DeleteJobResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[21]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1694,7 +1915,7 @@ func (x *DeleteJobResponse) String() string {
 func (*DeleteJobResponse) ProtoMessage() {}
 
 func (x *DeleteJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[21]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1707,7 +1928,7 @@ func (x *DeleteJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteJobResponse.ProtoReflect.Descriptor instead.
 func (*DeleteJobResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{21}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *DeleteJobResponse) GetDeleted() bool {
@@ -1729,7 +1950,7 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"request_id\x18\x03 \x01(\tR\trequestId\"D\n" +
 	"\x0fTriggerResponse\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x03R\brevision\x12\x15\n" +
-	"\x06run_id\x18\x02 \x01(\tR\x05runId\"\xc4\x04\n" +
+	"\x06run_id\x18\x02 \x01(\tR\x05runId\"\x8b\x05\n" +
 	"\x03Job\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1a\n" +
@@ -1746,10 +1967,14 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\vkeep_output\x18\f \x01(\bR\n" +
 	"keepOutput\x12F\n" +
 	"\x11last_success_time\x18\r \x01(\v2\x1a.google.protobuf.TimestampR\x0flastSuccessTime\x12\x18\n" +
-	"\aoverdue\x18\x0e \x01(\bR\aoverdue\"W\n" +
+	"\aoverdue\x18\x0e \x01(\bR\aoverdue\x12)\n" +
+	"\x10runners_disagree\x18\x0f \x01(\bR\x0frunnersDisagree\x12\x1a\n" +
+	"\bwarnings\x18\x10 \x03(\tR\bwarnings\"\x90\x01\n" +
 	"\x06Runner\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\tR\x05owner\x127\n" +
-	"\tjoin_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\bjoinTime\"\xa8\x05\n" +
+	"\tjoin_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\bjoinTime\x12\x1a\n" +
+	"\bschedule\x18\x03 \x01(\tR\bschedule\x12\x1b\n" +
+	"\ttime_zone\x18\x04 \x01(\tR\btimeZone\"\x9a\x06\n" +
 	"\x03Run\x12\x15\n" +
 	"\x06run_id\x18\x01 \x01(\tR\x05runId\x12,\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x16.leasehold.v1.RunStateR\x05state\x12\x1c\n" +
@@ -1771,7 +1996,10 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\bcatch_up\x18\x0f \x01(\bR\acatchUp\x12\x1d\n" +
 	"\n" +
 	"stopped_by\x18\x10 \x01(\tR\tstoppedBy\x12!\n" +
-	"\fkeeps_output\x18\x11 \x01(\bR\vkeepsOutputB\f\n" +
+	"\fkeeps_output\x18\x11 \x01(\bR\vkeepsOutput\x12\x1a\n" +
+	"\bstopping\x18\x12 \x01(\bR\bstopping\x127\n" +
+	"\tstop_time\x18\x13 \x01(\v2\x1a.google.protobuf.TimestampR\bstopTime\x12\x1b\n" +
+	"\ttimed_out\x18\x14 \x01(\bR\btimedOutB\f\n" +
 	"\n" +
 	"_exit_code\"\xbb\x02\n" +
 	"\aAttempt\x12\x18\n" +
@@ -1817,12 +2045,24 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"keepOutput\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xb4\x01\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xad\x02\n" +
 	"\x0fNextRunResponse\x12#\n" +
 	"\x03run\x18\x01 \x01(\v2\x11.leasehold.v1.RunR\x03run\x12\x19\n" +
 	"\blease_id\x18\x02 \x01(\tR\aleaseId\x12)\n" +
 	"\x05lease\x18\x03 \x01(\v2\x13.leasehold.v1.LeaseR\x05lease\x126\n" +
-	"\tvalid_for\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\"^\n" +
+	"\tvalid_for\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\x12>\n" +
+	"\rnext_run_time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\vnextRunTime\x12\x1b\n" +
+	"\ttime_zone\x18\x06 \x01(\tR\btimeZone\x12\x1a\n" +
+	"\bwarnings\x18\a \x03(\tR\bwarnings\"\x96\x01\n" +
+	"\x10AttendRunRequest\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
+	"\x03job\x18\x02 \x01(\tR\x03job\x12\x19\n" +
+	"\blease_id\x18\x03 \x01(\tR\aleaseId\x12\x1a\n" +
+	"\bstopping\x18\x04 \x01(\bR\bstopping\x12\x1b\n" +
+	"\ttimed_out\x18\x05 \x01(\bR\btimedOut\"D\n" +
+	"\x11AttendRunResponse\x12\x12\n" +
+	"\x04stop\x18\x01 \x01(\bR\x04stop\x12\x1b\n" +
+	"\ttimed_out\x18\x02 \x01(\bR\btimedOut\"^\n" +
 	"\x0fLeaveJobRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03job\x18\x02 \x01(\tR\x03job\x12\x1b\n" +
@@ -1868,7 +2108,7 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\x10RUN_STATE_FAILED\x10\x04\x12\x12\n" +
 	"\x0eRUN_STATE_LOST\x10\x05\x12\x15\n" +
 	"\x11RUN_STATE_SKIPPED\x10\x06\x12\x14\n" +
-	"\x10RUN_STATE_LAPSED\x10\a2\xb5\x05\n" +
+	"\x10RUN_STATE_LAPSED\x10\a2\x83\x06\n" +
 	"\n" +
 	"JobService\x12F\n" +
 	"\aTrigger\x12\x1c.leasehold.v1.TriggerRequest\x1a\x1d.leasehold.v1.TriggerResponse\x12C\n" +
@@ -1878,7 +2118,8 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"ReadOutput\x12\x1f.leasehold.v1.ReadOutputRequest\x1a .leasehold.v1.ReadOutputResponse\x12F\n" +
 	"\aStopRun\x12\x1c.leasehold.v1.StopRunRequest\x1a\x1d.leasehold.v1.StopRunResponse\x12L\n" +
 	"\tDeleteJob\x12\x1e.leasehold.v1.DeleteJobRequest\x1a\x1f.leasehold.v1.DeleteJobResponse\x12F\n" +
-	"\aNextRun\x12\x1c.leasehold.v1.NextRunRequest\x1a\x1d.leasehold.v1.NextRunResponse\x12I\n" +
+	"\aNextRun\x12\x1c.leasehold.v1.NextRunRequest\x1a\x1d.leasehold.v1.NextRunResponse\x12L\n" +
+	"\tAttendRun\x12\x1e.leasehold.v1.AttendRunRequest\x1a\x1f.leasehold.v1.AttendRunResponse\x12I\n" +
 	"\bLeaveJob\x12\x1d.leasehold.v1.LeaveJobRequest\x1a\x1e.leasehold.v1.LeaveJobResponse\x12U\n" +
 	"\fAppendOutput\x12!.leasehold.v1.AppendOutputRequest\x1a\".leasehold.v1.AppendOutputResponseB\x9d\x01\n" +
 	"\x10com.leasehold.v1B\x0fJobServiceProtoP\x01Z'leasehold.invalid/leasehold/leaseholdv1\xa2\x02\x03LXX\xaa\x02\fLeasehold.V1\xca\x02\fLeasehold\\V1\xe2\x02\x18Leasehold\\V1\\GPBMetadata\xea\x02\rLeasehold::V1b\x06proto3"
@@ -1896,7 +2137,7 @@ func file_leasehold_v1_job_service_proto_rawDescGZIP() []byte {
 }
 
 var file_leasehold_v1_job_service_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_leasehold_v1_job_service_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_leasehold_v1_job_service_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
 var file_leasehold_v1_job_service_proto_goTypes = []any{
 	(RunState)(0),                 // 0: leasehold.v1.RunState
 	(*TriggerRequest)(nil),        // 1: leasehold.v1.TriggerRequest
@@ -1911,74 +2152,80 @@ var file_leasehold_v1_job_service_proto_goTypes = []any{
 	(*ListJobsResponse)(nil),      // 10: leasehold.v1.ListJobsResponse
 	(*NextRunRequest)(nil),        // 11: leasehold.v1.NextRunRequest
 	(*NextRunResponse)(nil),       // 12: leasehold.v1.NextRunResponse
-	(*LeaveJobRequest)(nil),       // 13: leasehold.v1.LeaveJobRequest
-	(*LeaveJobResponse)(nil),      // 14: leasehold.v1.LeaveJobResponse
-	(*AppendOutputRequest)(nil),   // 15: leasehold.v1.AppendOutputRequest
-	(*AppendOutputResponse)(nil),  // 16: leasehold.v1.AppendOutputResponse
-	(*ReadOutputRequest)(nil),     // 17: leasehold.v1.ReadOutputRequest
-	(*ReadOutputResponse)(nil),    // 18: leasehold.v1.ReadOutputResponse
-	(*StopRunRequest)(nil),        // 19: leasehold.v1.StopRunRequest
-	(*StopRunResponse)(nil),       // 20: leasehold.v1.StopRunResponse
-	(*DeleteJobRequest)(nil),      // 21: leasehold.v1.DeleteJobRequest
-	(*DeleteJobResponse)(nil),     // 22: leasehold.v1.DeleteJobResponse
-	nil,                           // 23: leasehold.v1.NextRunRequest.MetadataEntry
-	(*timestamppb.Timestamp)(nil), // 24: google.protobuf.Timestamp
-	(*Lock)(nil),                  // 25: leasehold.v1.Lock
-	(*durationpb.Duration)(nil),   // 26: google.protobuf.Duration
-	(*Lease)(nil),                 // 27: leasehold.v1.Lease
+	(*AttendRunRequest)(nil),      // 13: leasehold.v1.AttendRunRequest
+	(*AttendRunResponse)(nil),     // 14: leasehold.v1.AttendRunResponse
+	(*LeaveJobRequest)(nil),       // 15: leasehold.v1.LeaveJobRequest
+	(*LeaveJobResponse)(nil),      // 16: leasehold.v1.LeaveJobResponse
+	(*AppendOutputRequest)(nil),   // 17: leasehold.v1.AppendOutputRequest
+	(*AppendOutputResponse)(nil),  // 18: leasehold.v1.AppendOutputResponse
+	(*ReadOutputRequest)(nil),     // 19: leasehold.v1.ReadOutputRequest
+	(*ReadOutputResponse)(nil),    // 20: leasehold.v1.ReadOutputResponse
+	(*StopRunRequest)(nil),        // 21: leasehold.v1.StopRunRequest
+	(*StopRunResponse)(nil),       // 22: leasehold.v1.StopRunResponse
+	(*DeleteJobRequest)(nil),      // 23: leasehold.v1.DeleteJobRequest
+	(*DeleteJobResponse)(nil),     // 24: leasehold.v1.DeleteJobResponse
+	nil,                           // 25: leasehold.v1.NextRunRequest.MetadataEntry
+	(*timestamppb.Timestamp)(nil), // 26: google.protobuf.Timestamp
+	(*Lock)(nil),                  // 27: leasehold.v1.Lock
+	(*durationpb.Duration)(nil),   // 28: google.protobuf.Duration
+	(*Lease)(nil),                 // 29: leasehold.v1.Lease
 }
 var file_leasehold_v1_job_service_proto_depIdxs = []int32{
-	24, // 0: leasehold.v1.Job.next_run_time:type_name -> google.protobuf.Timestamp
+	26, // 0: leasehold.v1.Job.next_run_time:type_name -> google.protobuf.Timestamp
 	4,  // 1: leasehold.v1.Job.runners:type_name -> leasehold.v1.Runner
 	5,  // 2: leasehold.v1.Job.runs:type_name -> leasehold.v1.Run
-	25, // 3: leasehold.v1.Job.lock:type_name -> leasehold.v1.Lock
-	24, // 4: leasehold.v1.Job.next_run_times:type_name -> google.protobuf.Timestamp
-	26, // 5: leasehold.v1.Job.catch_up:type_name -> google.protobuf.Duration
-	24, // 6: leasehold.v1.Job.last_success_time:type_name -> google.protobuf.Timestamp
-	24, // 7: leasehold.v1.Runner.join_time:type_name -> google.protobuf.Timestamp
+	27, // 3: leasehold.v1.Job.lock:type_name -> leasehold.v1.Lock
+	26, // 4: leasehold.v1.Job.next_run_times:type_name -> google.protobuf.Timestamp
+	28, // 5: leasehold.v1.Job.catch_up:type_name -> google.protobuf.Duration
+	26, // 6: leasehold.v1.Job.last_success_time:type_name -> google.protobuf.Timestamp
+	26, // 7: leasehold.v1.Runner.join_time:type_name -> google.protobuf.Timestamp
 	0,  // 8: leasehold.v1.Run.state:type_name -> leasehold.v1.RunState
-	24, // 9: leasehold.v1.Run.trigger_time:type_name -> google.protobuf.Timestamp
-	24, // 10: leasehold.v1.Run.start_time:type_name -> google.protobuf.Timestamp
-	24, // 11: leasehold.v1.Run.end_time:type_name -> google.protobuf.Timestamp
+	26, // 9: leasehold.v1.Run.trigger_time:type_name -> google.protobuf.Timestamp
+	26, // 10: leasehold.v1.Run.start_time:type_name -> google.protobuf.Timestamp
+	26, // 11: leasehold.v1.Run.end_time:type_name -> google.protobuf.Timestamp
 	6,  // 12: leasehold.v1.Run.earlier_attempts:type_name -> leasehold.v1.Attempt
-	24, // 13: leasehold.v1.Run.retry_time:type_name -> google.protobuf.Timestamp
-	0,  // 14: leasehold.v1.Attempt.state:type_name -> leasehold.v1.RunState
-	24, // 15: leasehold.v1.Attempt.start_time:type_name -> google.protobuf.Timestamp
-	24, // 16: leasehold.v1.Attempt.end_time:type_name -> google.protobuf.Timestamp
-	3,  // 17: leasehold.v1.GetJobResponse.job:type_name -> leasehold.v1.Job
-	3,  // 18: leasehold.v1.ListJobsResponse.jobs:type_name -> leasehold.v1.Job
-	26, // 19: leasehold.v1.NextRunRequest.ttl:type_name -> google.protobuf.Duration
-	23, // 20: leasehold.v1.NextRunRequest.metadata:type_name -> leasehold.v1.NextRunRequest.MetadataEntry
-	26, // 21: leasehold.v1.NextRunRequest.max_hold:type_name -> google.protobuf.Duration
-	26, // 22: leasehold.v1.NextRunRequest.catch_up:type_name -> google.protobuf.Duration
-	5,  // 23: leasehold.v1.NextRunResponse.run:type_name -> leasehold.v1.Run
-	27, // 24: leasehold.v1.NextRunResponse.lease:type_name -> leasehold.v1.Lease
-	26, // 25: leasehold.v1.NextRunResponse.valid_for:type_name -> google.protobuf.Duration
-	5,  // 26: leasehold.v1.ReadOutputResponse.run:type_name -> leasehold.v1.Run
-	5,  // 27: leasehold.v1.StopRunResponse.run:type_name -> leasehold.v1.Run
-	1,  // 28: leasehold.v1.JobService.Trigger:input_type -> leasehold.v1.TriggerRequest
-	7,  // 29: leasehold.v1.JobService.GetJob:input_type -> leasehold.v1.GetJobRequest
-	9,  // 30: leasehold.v1.JobService.ListJobs:input_type -> leasehold.v1.ListJobsRequest
-	17, // 31: leasehold.v1.JobService.ReadOutput:input_type -> leasehold.v1.ReadOutputRequest
-	19, // 32: leasehold.v1.JobService.StopRun:input_type -> leasehold.v1.StopRunRequest
-	21, // 33: leasehold.v1.JobService.DeleteJob:input_type -> leasehold.v1.DeleteJobRequest
-	11, // 34: leasehold.v1.JobService.NextRun:input_type -> leasehold.v1.NextRunRequest
-	13, // 35: leasehold.v1.JobService.LeaveJob:input_type -> leasehold.v1.LeaveJobRequest
-	15, // 36: leasehold.v1.JobService.AppendOutput:input_type -> leasehold.v1.AppendOutputRequest
-	2,  // 37: leasehold.v1.JobService.Trigger:output_type -> leasehold.v1.TriggerResponse
-	8,  // 38: leasehold.v1.JobService.GetJob:output_type -> leasehold.v1.GetJobResponse
-	10, // 39: leasehold.v1.JobService.ListJobs:output_type -> leasehold.v1.ListJobsResponse
-	18, // 40: leasehold.v1.JobService.ReadOutput:output_type -> leasehold.v1.ReadOutputResponse
-	20, // 41: leasehold.v1.JobService.StopRun:output_type -> leasehold.v1.StopRunResponse
-	22, // 42: leasehold.v1.JobService.DeleteJob:output_type -> leasehold.v1.DeleteJobResponse
-	12, // 43: leasehold.v1.JobService.NextRun:output_type -> leasehold.v1.NextRunResponse
-	14, // 44: leasehold.v1.JobService.LeaveJob:output_type -> leasehold.v1.LeaveJobResponse
-	16, // 45: leasehold.v1.JobService.AppendOutput:output_type -> leasehold.v1.AppendOutputResponse
-	37, // [37:46] is the sub-list for method output_type
-	28, // [28:37] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	26, // 13: leasehold.v1.Run.retry_time:type_name -> google.protobuf.Timestamp
+	26, // 14: leasehold.v1.Run.stop_time:type_name -> google.protobuf.Timestamp
+	0,  // 15: leasehold.v1.Attempt.state:type_name -> leasehold.v1.RunState
+	26, // 16: leasehold.v1.Attempt.start_time:type_name -> google.protobuf.Timestamp
+	26, // 17: leasehold.v1.Attempt.end_time:type_name -> google.protobuf.Timestamp
+	3,  // 18: leasehold.v1.GetJobResponse.job:type_name -> leasehold.v1.Job
+	3,  // 19: leasehold.v1.ListJobsResponse.jobs:type_name -> leasehold.v1.Job
+	28, // 20: leasehold.v1.NextRunRequest.ttl:type_name -> google.protobuf.Duration
+	25, // 21: leasehold.v1.NextRunRequest.metadata:type_name -> leasehold.v1.NextRunRequest.MetadataEntry
+	28, // 22: leasehold.v1.NextRunRequest.max_hold:type_name -> google.protobuf.Duration
+	28, // 23: leasehold.v1.NextRunRequest.catch_up:type_name -> google.protobuf.Duration
+	5,  // 24: leasehold.v1.NextRunResponse.run:type_name -> leasehold.v1.Run
+	29, // 25: leasehold.v1.NextRunResponse.lease:type_name -> leasehold.v1.Lease
+	28, // 26: leasehold.v1.NextRunResponse.valid_for:type_name -> google.protobuf.Duration
+	26, // 27: leasehold.v1.NextRunResponse.next_run_time:type_name -> google.protobuf.Timestamp
+	5,  // 28: leasehold.v1.ReadOutputResponse.run:type_name -> leasehold.v1.Run
+	5,  // 29: leasehold.v1.StopRunResponse.run:type_name -> leasehold.v1.Run
+	1,  // 30: leasehold.v1.JobService.Trigger:input_type -> leasehold.v1.TriggerRequest
+	7,  // 31: leasehold.v1.JobService.GetJob:input_type -> leasehold.v1.GetJobRequest
+	9,  // 32: leasehold.v1.JobService.ListJobs:input_type -> leasehold.v1.ListJobsRequest
+	19, // 33: leasehold.v1.JobService.ReadOutput:input_type -> leasehold.v1.ReadOutputRequest
+	21, // 34: leasehold.v1.JobService.StopRun:input_type -> leasehold.v1.StopRunRequest
+	23, // 35: leasehold.v1.JobService.DeleteJob:input_type -> leasehold.v1.DeleteJobRequest
+	11, // 36: leasehold.v1.JobService.NextRun:input_type -> leasehold.v1.NextRunRequest
+	13, // 37: leasehold.v1.JobService.AttendRun:input_type -> leasehold.v1.AttendRunRequest
+	15, // 38: leasehold.v1.JobService.LeaveJob:input_type -> leasehold.v1.LeaveJobRequest
+	17, // 39: leasehold.v1.JobService.AppendOutput:input_type -> leasehold.v1.AppendOutputRequest
+	2,  // 40: leasehold.v1.JobService.Trigger:output_type -> leasehold.v1.TriggerResponse
+	8,  // 41: leasehold.v1.JobService.GetJob:output_type -> leasehold.v1.GetJobResponse
+	10, // 42: leasehold.v1.JobService.ListJobs:output_type -> leasehold.v1.ListJobsResponse
+	20, // 43: leasehold.v1.JobService.ReadOutput:output_type -> leasehold.v1.ReadOutputResponse
+	22, // 44: leasehold.v1.JobService.StopRun:output_type -> leasehold.v1.StopRunResponse
+	24, // 45: leasehold.v1.JobService.DeleteJob:output_type -> leasehold.v1.DeleteJobResponse
+	12, // 46: leasehold.v1.JobService.NextRun:output_type -> leasehold.v1.NextRunResponse
+	14, // 47: leasehold.v1.JobService.AttendRun:output_type -> leasehold.v1.AttendRunResponse
+	16, // 48: leasehold.v1.JobService.LeaveJob:output_type -> leasehold.v1.LeaveJobResponse
+	18, // 49: leasehold.v1.JobService.AppendOutput:output_type -> leasehold.v1.AppendOutputResponse
+	40, // [40:50] is the sub-list for method output_type
+	30, // [30:40] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_leasehold_v1_job_service_proto_init() }
@@ -1995,7 +2242,7 @@ func file_leasehold_v1_job_service_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_leasehold_v1_job_service_proto_rawDesc), len(file_leasehold_v1_job_service_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   23,
+			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

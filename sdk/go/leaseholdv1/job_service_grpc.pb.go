@@ -26,6 +26,7 @@ const (
 	JobService_StopRun_FullMethodName      = "/leasehold.v1.JobService/StopRun"
 	JobService_DeleteJob_FullMethodName    = "/leasehold.v1.JobService/DeleteJob"
 	JobService_NextRun_FullMethodName      = "/leasehold.v1.JobService/NextRun"
+	JobService_AttendRun_FullMethodName    = "/leasehold.v1.JobService/AttendRun"
 	JobService_LeaveJob_FullMethodName     = "/leasehold.v1.JobService/LeaveJob"
 	JobService_AppendOutput_FullMethodName = "/leasehold.v1.JobService/AppendOutput"
 )
@@ -50,16 +51,21 @@ type JobServiceClient interface {
 	// Shows the kept output of a run: what there is now, so call again to follow it. Viewers may not.
 	// NOT_FOUND, with reason NO_SUCH_RUN, if the run is not among the job's last 20.
 	ReadOutput(ctx context.Context, in *ReadOutputRequest, opts ...grpc.CallOption) (*ReadOutputResponse, error)
-	// For operators: ends a run, which is then not tried again. A running one has its lease revoked.
+	// For operators: ends a run, which is then not tried again. A running one has its lease revoked,
+	// and is stopping until its work has ended.
 	// Safe to repeat: a run that has ended is left as it is.
 	StopRun(ctx context.Context, in *StopRunRequest, opts ...grpc.CallOption) (*StopRunResponse, error)
 	// For operators: forgets a job, its runs and their output. FAILED_PRECONDITION, with reason
 	// JOB_IN_USE, while a runner is connected, since that would bring the job back.
 	DeleteJob(ctx context.Context, in *DeleteJobRequest, opts ...grpc.CallOption) (*DeleteJobResponse, error)
 	// For runners: offers to run the job, and waits up to 3 s for a run. Call it in a loop; a runner
-	// counts as connected for 10 s after each call. A run comes with an ordinary lease on the job's
-	// key: keep it with Renew, and end the run with Release.
+	// counts as connected for 10 s after each call. A runner's first call does not wait. A run comes
+	// with an ordinary lease on the job's key: keep it with Renew, and end the run with Release.
 	NextRun(ctx context.Context, in *NextRunRequest, opts ...grpc.CallOption) (*NextRunResponse, error)
+	// For runners: says that a run's work goes on, and waits up to 3 s to hear that it must stop.
+	// Call it in a loop, beside Renew, until the work has ended. A run that must stop then keeps its
+	// key for one TTL after each call, so that nothing starts beside work that is slow to stop.
+	AttendRun(ctx context.Context, in *AttendRunRequest, opts ...grpc.CallOption) (*AttendRunResponse, error)
 	// For runners: stops counting as connected at once.
 	LeaveJob(ctx context.Context, in *LeaveJobRequest, opts ...grpc.CallOption) (*LeaveJobResponse, error)
 	// For runners with `keep_output`: adds to a run's output, until its lease is gone. Safe to repeat.
@@ -144,6 +150,16 @@ func (c *jobServiceClient) NextRun(ctx context.Context, in *NextRunRequest, opts
 	return out, nil
 }
 
+func (c *jobServiceClient) AttendRun(ctx context.Context, in *AttendRunRequest, opts ...grpc.CallOption) (*AttendRunResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AttendRunResponse)
+	err := c.cc.Invoke(ctx, JobService_AttendRun_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *jobServiceClient) LeaveJob(ctx context.Context, in *LeaveJobRequest, opts ...grpc.CallOption) (*LeaveJobResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(LeaveJobResponse)
@@ -184,16 +200,21 @@ type JobServiceServer interface {
 	// Shows the kept output of a run: what there is now, so call again to follow it. Viewers may not.
 	// NOT_FOUND, with reason NO_SUCH_RUN, if the run is not among the job's last 20.
 	ReadOutput(context.Context, *ReadOutputRequest) (*ReadOutputResponse, error)
-	// For operators: ends a run, which is then not tried again. A running one has its lease revoked.
+	// For operators: ends a run, which is then not tried again. A running one has its lease revoked,
+	// and is stopping until its work has ended.
 	// Safe to repeat: a run that has ended is left as it is.
 	StopRun(context.Context, *StopRunRequest) (*StopRunResponse, error)
 	// For operators: forgets a job, its runs and their output. FAILED_PRECONDITION, with reason
 	// JOB_IN_USE, while a runner is connected, since that would bring the job back.
 	DeleteJob(context.Context, *DeleteJobRequest) (*DeleteJobResponse, error)
 	// For runners: offers to run the job, and waits up to 3 s for a run. Call it in a loop; a runner
-	// counts as connected for 10 s after each call. A run comes with an ordinary lease on the job's
-	// key: keep it with Renew, and end the run with Release.
+	// counts as connected for 10 s after each call. A runner's first call does not wait. A run comes
+	// with an ordinary lease on the job's key: keep it with Renew, and end the run with Release.
 	NextRun(context.Context, *NextRunRequest) (*NextRunResponse, error)
+	// For runners: says that a run's work goes on, and waits up to 3 s to hear that it must stop.
+	// Call it in a loop, beside Renew, until the work has ended. A run that must stop then keeps its
+	// key for one TTL after each call, so that nothing starts beside work that is slow to stop.
+	AttendRun(context.Context, *AttendRunRequest) (*AttendRunResponse, error)
 	// For runners: stops counting as connected at once.
 	LeaveJob(context.Context, *LeaveJobRequest) (*LeaveJobResponse, error)
 	// For runners with `keep_output`: adds to a run's output, until its lease is gone. Safe to repeat.
@@ -228,6 +249,9 @@ func (UnimplementedJobServiceServer) DeleteJob(context.Context, *DeleteJobReques
 }
 func (UnimplementedJobServiceServer) NextRun(context.Context, *NextRunRequest) (*NextRunResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method NextRun not implemented")
+}
+func (UnimplementedJobServiceServer) AttendRun(context.Context, *AttendRunRequest) (*AttendRunResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method AttendRun not implemented")
 }
 func (UnimplementedJobServiceServer) LeaveJob(context.Context, *LeaveJobRequest) (*LeaveJobResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method LeaveJob not implemented")
@@ -382,6 +406,24 @@ func _JobService_NextRun_Handler(srv interface{}, ctx context.Context, dec func(
 	return interceptor(ctx, in, info, handler)
 }
 
+func _JobService_AttendRun_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AttendRunRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobServiceServer).AttendRun(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: JobService_AttendRun_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobServiceServer).AttendRun(ctx, req.(*AttendRunRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _JobService_LeaveJob_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(LeaveJobRequest)
 	if err := dec(in); err != nil {
@@ -452,6 +494,10 @@ var JobService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "NextRun",
 			Handler:    _JobService_NextRun_Handler,
+		},
+		{
+			MethodName: "AttendRun",
+			Handler:    _JobService_AttendRun_Handler,
 		},
 		{
 			MethodName: "LeaveJob",

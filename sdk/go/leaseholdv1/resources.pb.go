@@ -79,6 +79,7 @@ const (
 	LeaseState_LEASE_STATE_UNSPECIFIED LeaseState = 0
 	LeaseState_LEASE_STATE_HELD        LeaseState = 1
 	// Revoked. It blocks the key until `expire_time`, since its holder may not know yet.
+	// The lease of a run that is stopping is in this state too, and AttendRun moves that time on.
 	LeaseState_LEASE_STATE_REVOKED LeaseState = 2
 	// Released or expired before `min_hold` had passed. It blocks the key until `expire_time`.
 	LeaseState_LEASE_STATE_COOLING LeaseState = 3
@@ -186,19 +187,22 @@ type EventKind int32
 const (
 	EventKind_EVENT_KIND_UNSPECIFIED EventKind = 0
 	EventKind_EVENT_KIND_ACQUIRED    EventKind = 1
-	EventKind_EVENT_KIND_RELEASED    EventKind = 2
-	EventKind_EVENT_KIND_EXPIRED     EventKind = 3
-	EventKind_EVENT_KIND_REVOKED     EventKind = 4
-	EventKind_EVENT_KIND_DISABLED    EventKind = 5
-	EventKind_EVENT_KIND_ENABLED     EventKind = 6
-	EventKind_EVENT_KIND_TRIGGERED   EventKind = 7
-	EventKind_EVENT_KIND_FORGOTTEN   EventKind = 8
+	// A lease that was released within its `min_hold` has a second, with no outcome, when that ends.
+	EventKind_EVENT_KIND_RELEASED  EventKind = 2
+	EventKind_EVENT_KIND_EXPIRED   EventKind = 3
+	EventKind_EVENT_KIND_REVOKED   EventKind = 4
+	EventKind_EVENT_KIND_DISABLED  EventKind = 5
+	EventKind_EVENT_KIND_ENABLED   EventKind = 6
+	EventKind_EVENT_KIND_TRIGGERED EventKind = 7
+	EventKind_EVENT_KIND_FORGOTTEN EventKind = 8
 	// A job's scheduled time found the key taken or disabled, or a run that waited was called off.
 	EventKind_EVENT_KIND_SKIPPED EventKind = 9
 	// No runner started a triggered run, or its next attempt, in time.
 	EventKind_EVENT_KIND_LAPSED EventKind = 10
 	// An operator deleted the job.
 	EventKind_EVENT_KIND_DELETED EventKind = 11
+	// A job's schedule changed, since a runner came or went. The message gives the old and the new.
+	EventKind_EVENT_KIND_RESCHEDULED EventKind = 12
 )
 
 // Enum value maps for EventKind.
@@ -216,6 +220,7 @@ var (
 		9:  "EVENT_KIND_SKIPPED",
 		10: "EVENT_KIND_LAPSED",
 		11: "EVENT_KIND_DELETED",
+		12: "EVENT_KIND_RESCHEDULED",
 	}
 	EventKind_value = map[string]int32{
 		"EVENT_KIND_UNSPECIFIED": 0,
@@ -230,6 +235,7 @@ var (
 		"EVENT_KIND_SKIPPED":     9,
 		"EVENT_KIND_LAPSED":      10,
 		"EVENT_KIND_DELETED":     11,
+		"EVENT_KIND_RESCHEDULED": 12,
 	}
 )
 
@@ -749,7 +755,7 @@ const file_leasehold_v1_resources_proto_rawDesc = "" +
 	"\aOutcome\x12\x17\n" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x11OUTCOME_SUCCEEDED\x10\x01\x12\x12\n" +
-	"\x0eOUTCOME_FAILED\x10\x02*\xb5\x02\n" +
+	"\x0eOUTCOME_FAILED\x10\x02*\xd1\x02\n" +
 	"\tEventKind\x12\x1a\n" +
 	"\x16EVENT_KIND_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13EVENT_KIND_ACQUIRED\x10\x01\x12\x17\n" +
@@ -763,7 +769,8 @@ const file_leasehold_v1_resources_proto_rawDesc = "" +
 	"\x12EVENT_KIND_SKIPPED\x10\t\x12\x15\n" +
 	"\x11EVENT_KIND_LAPSED\x10\n" +
 	"\x12\x16\n" +
-	"\x12EVENT_KIND_DELETED\x10\vB\x9c\x01\n" +
+	"\x12EVENT_KIND_DELETED\x10\v\x12\x1a\n" +
+	"\x16EVENT_KIND_RESCHEDULED\x10\fB\x9c\x01\n" +
 	"\x10com.leasehold.v1B\x0eResourcesProtoP\x01Z'leasehold.invalid/leasehold/leaseholdv1\xa2\x02\x03LXX\xaa\x02\fLeasehold.V1\xca\x02\fLeasehold\\V1\xe2\x02\x18Leasehold\\V1\\GPBMetadata\xea\x02\rLeasehold::V1b\x06proto3"
 
 var (

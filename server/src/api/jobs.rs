@@ -12,13 +12,13 @@ use super::{
 };
 use crate::{
     auth::Action,
-    engine::{Error, Update, Watcher},
+    engine::{Answer, Error, Update},
     limits,
-    rules::{self, Ask, Command, EventKind, LeaseId, Offer, Policy, Schedule},
+    rules::{self, Ask, Command, Event, EventKind, Key, LeaseId, Offer, Policy, Schedule, Stop},
     store::Selection,
 };
 
-/// How long NextRun waits for a run. The next call shows that the runner is still there.
+/// How long NextRun and AttendRun wait. The next call shows that the runner is still there.
 const POLL: Duration = Duration::from_secs(3);
 
 #[tonic::async_trait]
@@ -76,10 +76,10 @@ impl JobService for Api {
             reason: parse::message("reason", &request.reason)?,
             actor: scope.label(),
         };
-        let rules::Reply::Stopped(run) = self.run(&scope, command).await?.reply else {
+        let rules::Reply::Stopped(run, is_stopping) = self.run(&scope, command).await?.reply else {
             return Err(unexpected());
         };
-        Ok(Response::new(v1::StopRunResponse { run: Some(messages::run(&run)) }))
+        Ok(Response::new(v1::StopRunResponse { run: Some(messages::run(&run, is_stopping)) }))
     }
 
     async fn delete_job(
@@ -119,18 +119,54 @@ impl JobService for Api {
             let command =
                 Command::NextRun { key: key.clone(), offer: Box::new(offer.clone()), ask };
             let answer = self.run(&scope, command).await?;
-            if let rules::Reply::Started(run, grant) = &answer.reply {
-                let (run, lease) =
-                    (Some(messages::run(run)), Some(messages::grant(&scope.namespace, grant)));
-                let valid_for = scope.valid_for(&answer);
-                return Ok(Response::new(v1::NextRunResponse { run, lease_id, lease, valid_for }));
+            let outlook = match &answer.reply {
+                rules::Reply::Started(run, grant, outlook) => {
+                    return Ok(Response::new(v1::NextRunResponse {
+                        run: Some(messages::run(run, false)),
+                        lease_id,
+                        lease: Some(messages::grant(&scope.namespace, grant)),
+                        valid_for: scope.valid_for(&answer),
+                        ..messages::outlook(outlook)
+                    }));
+                }
+                rules::Reply::Idle(outlook) => outlook,
+                _ => return Err(unexpected()),
+            };
+            // No event marks the time at which a late run is due. From then on, it waits for the key.
+            let due_in = outlook.late_run.map(|due| due.since(answer.reading.clock));
+            let may_start = |event: &Event| {
+                event.kind == EventKind::Triggered
+                    || (due_in == Some(Duration::ZERO) && event.kind != EventKind::Acquired)
+            };
+            let wake = due_in.filter(|time| !time.is_zero()).map(|time| Instant::now() + time);
+            let wake = wake.unwrap_or(deadline).min(deadline);
+            let is_over = outlook.has_joined
+                || !self.hears_of(&scope, &key, &answer, wake, may_start).await?
+                    && wake == deadline;
+            if is_over {
+                return Ok(Response::new(messages::outlook(outlook)));
             }
-            let selection = Selection::Key(key.clone());
-            let watcher =
-                self.engine.watch_briefly(&scope.namespace, selection, answer.reading.revision);
-            match timeout_at(deadline, until_triggered(watcher)).await {
-                Ok(result) => result?,
-                Err(_) => return Ok(Response::new(v1::NextRunResponse::default())),
+        }
+    }
+
+    async fn attend_run(
+        &self,
+        request: Request<v1::AttendRunRequest>,
+    ) -> Reply<v1::AttendRunResponse> {
+        let (scope, request) = Scope::open(request, Action::Lock, |request| &request.namespace)?;
+        let key = parse::key("job", &request.job)?;
+        let id = LeaseId::of(parse::uuid("lease_id", &request.lease_id)?);
+        let cause = if request.timed_out { Stop::TimedOut } else { Stop::Lost };
+        let command =
+            Command::AttendRun { key: key.clone(), id, stop: request.stopping.then_some(cause) };
+        let deadline = Instant::now() + POLL;
+        loop {
+            let answer = self.run(&scope, command.clone()).await?;
+            let rules::Reply::Attended(stop) = answer.reply else { return Err(unexpected()) };
+            let may_stop = |event: &Event| event.lease.is_some();
+            if stop.is_some() || !self.hears_of(&scope, &key, &answer, deadline, may_stop).await? {
+                let (stop, timed_out) = (stop.is_some(), stop == Some(Stop::TimedOut));
+                return Ok(Response::new(v1::AttendRunResponse { stop, timed_out }));
             }
         }
     }
@@ -144,6 +180,28 @@ impl JobService for Api {
         let runner = LeaseId::of(parse::uuid("runner_id", &request.runner_id)?);
         self.run(&scope, Command::LeaveJob { key, runner }).await?;
         Ok(Response::new(v1::LeaveJobResponse {}))
+    }
+}
+
+impl Api {
+    /// Waits for a `wanted` event of the key since the answer. False if the deadline comes first.
+    async fn hears_of(
+        &self,
+        scope: &Scope,
+        key: &Key,
+        since: &Answer,
+        deadline: Instant,
+        wanted: impl Fn(&Event) -> bool,
+    ) -> Result<bool, Error> {
+        let (selection, after) = (Selection::Key(key.clone()), since.reading.revision);
+        let mut watcher = self.engine.watch_briefly(&scope.namespace, selection, after);
+        while let Ok(update) = timeout_at(deadline, watcher.next()).await {
+            match update? {
+                Update::Events(events, _) if !events.iter().any(|event| wanted(event)) => {}
+                _ => return Ok(true),
+            }
+        }
+        Ok(false)
     }
 }
 
@@ -164,15 +222,4 @@ fn offer(request: &v1::NextRunRequest) -> Result<Offer, Status> {
         return Err(invalid("catch_up", "needs a `schedule`"));
     }
     Ok(Offer { id: LeaseId::of(parse::uuid("runner_id", &request.runner_id)?), schedule, policy })
-}
-
-/// Returns when a run may be waiting for a runner.
-async fn until_triggered(mut watcher: Watcher) -> Result<(), Error> {
-    loop {
-        match watcher.next().await? {
-            Update::Events(events, _)
-                if events.iter().all(|event| event.kind != EventKind::Triggered) => {}
-            _ => return Ok(()),
-        }
-    }
 }

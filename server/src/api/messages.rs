@@ -9,7 +9,7 @@ use crate::{
     limits,
     rules::{
         EarlierAttempt, Event, EventKind, Grant, Key, Lease, LeaseState, Metadata, Mode, Namespace,
-        Outcome, Run, RunState, Text, Time,
+        Outcome, Outlook, Run, RunState, Schedule, Text, Time,
     },
     store::LockView,
 };
@@ -95,6 +95,7 @@ pub(super) fn event(namespace: &Namespace, event: &Event) -> v1::Event {
         EventKind::Skipped => v1::EventKind::Skipped,
         EventKind::Lapsed => v1::EventKind::Lapsed,
         EventKind::Deleted => v1::EventKind::Deleted,
+        EventKind::Rescheduled => v1::EventKind::Rescheduled,
         EventKind::Unknown => v1::EventKind::Unspecified,
     };
     let outcome = match event.outcome {
@@ -143,9 +144,12 @@ fn attempt((number, attempt): (u32, &EarlierAttempt)) -> v1::Attempt {
     }
 }
 
-pub(super) fn run(run: &Run) -> v1::Run {
-    if let Some(at) = run.retry_at {
-        return v1::Run { retry_time: time(at), ..self::run(&run.next_attempt()) };
+pub(super) fn run(run: &Run, is_stopping: bool) -> v1::Run {
+    if is_stopping {
+        let state = run_state(RunState::Running);
+        return v1::Run { state, stopping: true, end_time: None, ..self::run(run, false) };
+    } else if let Some(at) = run.retry_at {
+        return v1::Run { retry_time: time(at), ..self::run(&run.next_attempt(), false) };
     }
     let first_kept = (run.failures + 1).saturating_sub(run.earlier.len() as u32);
     v1::Run {
@@ -166,25 +170,57 @@ pub(super) fn run(run: &Run) -> v1::Run {
         catch_up: run.is_catch_up,
         stopped_by: text(&run.stopped_by),
         keeps_output: run.keeps_output,
+        stopping: false,
+        stop_time: run.told_to_stop.and_then(time),
+        timed_out: run.timed_out,
+    }
+}
+
+/// The schedule as it was written, and its zone.
+fn schedule(schedule: &Option<Schedule>) -> (String, String) {
+    let texts = |one: &Schedule| (one.written().to_string(), one.zone.to_string());
+    schedule.as_ref().map(texts).unwrap_or_default()
+}
+
+fn warnings(_schedule: &Option<Schedule>, disagreement: Option<String>) -> Vec<String> {
+    disagreement.into_iter().collect()
+}
+
+/// An answer to NextRun that has no run.
+pub(super) fn outlook(outlook: &Outlook) -> v1::NextRunResponse {
+    v1::NextRunResponse {
+        next_run_time: outlook.next.and_then(time),
+        time_zone: schedule(&outlook.schedule).1,
+        warnings: warnings(&outlook.schedule, outlook.disagreement.clone()),
+        ..Default::default()
     }
 }
 
 pub(super) fn job(namespace: &Namespace, view: &LockView, now: Time) -> Option<v1::Job> {
     let job = view.record.job.as_ref()?;
-    let runners = job.runners(now);
-    let runners =
-        runners.map(|one| v1::Runner { owner: one.owner.to_string(), join_time: time(one.joined) });
+    let runners = job.runners(now).map(|one| {
+        let (schedule, time_zone) = schedule(&one.offer.schedule);
+        v1::Runner {
+            owner: one.owner.to_string(),
+            join_time: time(one.joined),
+            schedule,
+            time_zone,
+        }
+    });
+    let runs =
+        job.runs.iter().rev().map(|one| run(one, view.record.stopping_run() == Some(&one.id)));
     let later = |last: &Time| Some(job.schedule.as_ref()?.next_after(*last));
     let times = std::iter::successors(job.next, later).take(limits::NEXT_TIMES_SHOWN);
     let health = view.record.job_health(now);
+    let (written, time_zone) = schedule(&job.schedule);
     Some(v1::Job {
         namespace: namespace.as_str().into(),
         name: view.key.as_str().into(),
-        schedule: text(&job.schedule.as_ref().map(|schedule| schedule.written().clone())),
-        time_zone: text(&job.schedule.as_ref().map(|schedule| schedule.zone.clone())),
+        schedule: written,
+        time_zone,
         next_run_time: job.next.and_then(time),
         runners: runners.collect(),
-        runs: job.runs.iter().rev().map(run).collect(),
+        runs: runs.collect(),
         lock: Some(lock(namespace, view)),
         next_run_times: times.map_while(time).collect(),
         catch_up: job.policy.catch_up.map(duration),
@@ -192,5 +228,7 @@ pub(super) fn job(namespace: &Namespace, view: &LockView, now: Time) -> Option<v
         keep_output: job.policy.keep_output,
         last_success_time: health.last_success.and_then(time),
         overdue: health.overdue,
+        runners_disagree: health.runners_disagree,
+        warnings: warnings(&job.schedule, job.disagreement(now)),
     })
 }

@@ -33,9 +33,8 @@ impl Api {
         }
         let (lock, _) = self.engine.lock(&scope.namespace, key).await?;
         // A stopped run still has its lease, and its last words matter most.
-        let holder = lock.record.holders.iter().find(|holder| holder.id == id);
-        let holder = holder.filter(|holder| holder.run_id.is_some());
-        let token = holder.ok_or(Error::Refused(Refusal::Lost))?.lease.token;
+        let run = lock.record.position(id).and(lock.record.holding_run());
+        let token = run.ok_or(Error::Refused(Refusal::Lost))?.token;
         Ok(self.engine.append_output(&scope.namespace, &lock.key, token, &piece).await?)
     }
 
@@ -62,7 +61,8 @@ impl Api {
             Some(id) => job.runs.iter().find(|run| run.id == *id),
             None => job.runs.iter().rfind(|run| run.has_started()),
         };
-        let run = messages::run(run.ok_or(Error::Refused(Refusal::NoSuchRun))?);
+        let run = run.ok_or(Error::Refused(Refusal::NoSuchRun))?;
+        let run = messages::run(run, lock.record.stopping_run() == Some(&run.id));
 
         let earlier = run.earlier_attempts.iter().map(|one| (one.attempt, one.token));
         let mut started = earlier.chain([(run.attempt, run.token)]).filter(|(_, token)| *token > 0);
@@ -72,7 +72,7 @@ impl Api {
         };
         // The key was read first, so nothing can have been added to what is called complete.
         let is_awaited = attempt == run.attempt && run.state() == v1::RunState::Pending;
-        let is_live = lock.record.holders.iter().any(|holder| holder.lease.token.0 == token);
+        let is_live = lock.record.holding_run().is_some_and(|run| run.token.0 == token);
         let Piece { offset, data } =
             self.engine.output(&scope.namespace, &lock.key, Revision(token), offset).await?;
         let complete = !is_awaited && !is_live;

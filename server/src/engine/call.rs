@@ -92,7 +92,7 @@ pub(super) enum Class {
 impl Class {
     pub fn of(command: &Command) -> Self {
         match command {
-            Command::Renew { .. } | Command::Release(_) => Self::Holder,
+            Command::Renew { .. } | Command::Release(_) | Command::AttendRun { .. } => Self::Holder,
             _ if command.ask().is_some() => Self::Newcomer,
             _ => Self::Onlooker,
         }

@@ -17,7 +17,7 @@ use super::{
     lane::{Lane, News, Plan},
 };
 use crate::{
-    rules::{Attempt, Key, Namespace},
+    rules::{Attempt, EventKind, Key, Namespace},
     store::{self, Hint},
     sync::Locked,
 };
@@ -155,6 +155,10 @@ impl Engine {
 
     async fn spread(&self, namespace: &Namespace, news: News) {
         self.0.metrics.settled(&news);
+        for event in news.events.iter().filter(|event| event.kind == EventKind::Rescheduled) {
+            let (namespace, job) = (namespace.as_str(), event.key.as_str());
+            tracing::info!(namespace, job, change = event.message.as_deref(), "a schedule changed");
+        }
         for (server, key) in news.turns {
             self.0.hints.send(Hint::Turn(server, namespace.clone(), key));
         }

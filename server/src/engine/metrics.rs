@@ -12,7 +12,7 @@ use opentelemetry::{
 
 use super::{Answer, Engine, Error, Shared, lane::News};
 use crate::{
-    rules::{EventKind, LeaseState, Refusal, Reply},
+    rules::{EventKind, Health, LeaseState, Refusal, Reply},
     sync::Locked,
 };
 
@@ -165,12 +165,18 @@ fn register_gauges(shared: &Weak<Shared>) {
         gauge.observe(busy as u64, &[KeyValue::new("state", "busy")]);
         gauge.observe(idle as u64, &[KeyValue::new("state", "idle")]);
     });
-    gauge("leasehold.jobs.overdue", "Jobs that are overdue", |engine, gauge| {
-        gauge.observe(engine.survey().overdue, &[]);
-    });
-    gauge("leasehold.jobs.without_runner", "Jobs that have no runner", |engine, gauge| {
-        gauge.observe(engine.survey().without_runner, &[]);
-    });
+    for (index, trouble) in Health::TROUBLES.iter().enumerate() {
+        let shared = shared.clone();
+        let observe = move |gauge: &dyn AsyncInstrument<u64>| {
+            if let Some(shared) = shared.upgrade() {
+                gauge.observe(Engine(shared).survey().counts[index], &[]);
+            }
+        };
+        let jobs = meter.u64_observable_gauge(format!("leasehold.jobs.{}", trouble.name));
+        jobs.with_description(format!("Jobs where {}", trouble.about))
+            .with_callback(observe)
+            .build();
+    }
     gauge("leasehold.recovering", "1 while grants are paused", |Engine(shared), gauge| {
         gauge.observe(shared.paused.load(Relaxed).into(), &[]);
     });

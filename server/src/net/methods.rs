@@ -21,8 +21,10 @@ static METHODS: LazyLock<HashMap<String, Method>> = LazyLock::new(|| {
             let name = format!("{}/{}", service.full_name(), descriptor.name());
             let may_wait = matches!(descriptor.name(), "Acquire" | "AcquireAll" | "NextRun");
             let has_list = descriptor.input().fields().any(|field| field.is_list());
-            let is_holders =
-                matches!(descriptor.name(), "Renew" | "BatchRenew" | "Release" | "BatchRelease");
+            let is_holders = matches!(
+                descriptor.name(),
+                "Renew" | "BatchRenew" | "Release" | "BatchRelease" | "AttendRun"
+            );
             let path = format!("/{name}");
             methods.insert(path, Method { name, may_wait, is_holders, has_list, descriptor });
         }
@@ -35,7 +37,7 @@ pub(super) struct Method {
     pub(super) name: String,
     /// Whether others may have to stand in line behind the call.
     pub(super) may_wait: bool,
-    /// Whether it renews or releases, which must work on a full server too.
+    /// Whether it renews, releases or attends a run, which must work on a full server too.
     pub(super) is_holders: bool,
     /// Whether its request lists keys or requests, and so may be large.
     pub(super) has_list: bool,

@@ -197,7 +197,10 @@ impl Lock {
         let shares = ask.terms.mode == Mode::Shared
             && holders.iter().all(|holder| holder.lease.mode == Mode::Shared)
             && limit.is_none_or(|limit| holders.len() < limit as usize);
-        (holders.is_empty() || shares) && self.run_about_to_start(now).is_none()
+        let since = || self.place_of(ask.id, now).map_or(now, |(_, since)| since);
+        (holders.is_empty() || shares)
+            && self.run_about_to_start(now).is_none()
+            && self.late_run_in_line(now).is_none_or(|due| since() < due)
     }
 
     /// Whether no waiter can be answered before `time`, unless another call changes the key.

@@ -23,6 +23,7 @@ impl Lock {
         }
         let lease = holder.lease.clone();
         self.touch(context);
+        self.forbid_retry();
         if lease.state != was {
             if was != LeaseState::Cooling {
                 self.remember_end(id, false, context.now);
@@ -39,6 +40,7 @@ impl Lock {
         if self.record.disabled.replace(reason.clone()).as_ref() != Some(reason) {
             let event = self.emit(EventKind::Disabled, context);
             (event.message, event.actor) = (Some(reason.clone()), Some(actor.clone()));
+            self.forbid_retry();
             self.skip_waiting_run("the job was disabled", context);
         }
         Reply::Nothing

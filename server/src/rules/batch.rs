@@ -87,6 +87,7 @@ impl Batch {
                 lock.trigger(run_id, *request, actor, context)
             }
             Command::NextRun { offer, ask, .. } => lock.next_run(offer, ask, context),
+            Command::AttendRun { id, stop, .. } => Ok(lock.attend_run(*id, *stop, context)),
             Command::StopRun { run_id, reason, actor, .. } => {
                 lock.stop_run(run_id, reason, actor, context)
             }

@@ -3,8 +3,8 @@
 use std::{slice, time::Duration};
 
 use super::{
-    Attempt, Key, Lease, LeaseId, Metadata, Mode, Offer, Once, Outcome, Record, Revision, Run,
-    Text, Time, Token, Ttl,
+    Attempt, Key, Lease, LeaseId, Metadata, Mode, Offer, Once, Outcome, Outlook, Record, Revision,
+    Run, Stop, Text, Time, Token, Ttl,
 };
 
 /// The lease that a caller wants.
@@ -126,6 +126,12 @@ pub enum Command {
         offer: Box<Offer>,
         ask: Box<Ask>,
     },
+    AttendRun {
+        key: Key,
+        id: LeaseId,
+        /// Why the runner has told the work to stop, if it has.
+        stop: Option<Stop>,
+    },
     LeaveJob {
         key: Key,
         runner: LeaseId,
@@ -158,6 +164,7 @@ impl Command {
             | Self::Forget { key, .. }
             | Self::Trigger { key, .. }
             | Self::NextRun { key, .. }
+            | Self::AttendRun { key, .. }
             | Self::StopRun { key, .. }
             | Self::DeleteJob { key, .. }
             | Self::LeaveJob { key, .. } => slice::from_ref(key),
@@ -220,8 +227,13 @@ pub enum Reply {
     Record(Box<Record>),
     /// The revision of the run's first event.
     Triggered(Revision),
-    Started(Box<Run>, Grant),
-    Stopped(Box<Run>),
+    Started(Box<Run>, Grant, Box<Outlook>),
+    /// There is no run for this runner now.
+    Idle(Box<Outlook>),
+    /// Why the run's work must stop, if it must.
+    Attended(Option<Stop>),
+    /// The run, and whether it is stopping.
+    Stopped(Box<Run>, bool),
     Nothing,
 }
 
@@ -230,7 +242,7 @@ impl Reply {
     pub fn expiry(&self) -> Option<Time> {
         match self {
             Self::Granted(grants) => grants.iter().map(|grant| grant.lease.expires).min(),
-            Self::Started(_, grant) => Some(grant.lease.expires),
+            Self::Started(_, grant, _) => Some(grant.lease.expires),
             _ => None,
         }
     }
@@ -241,12 +253,12 @@ impl Reply {
             Self::Waiting(revision) | Self::Triggered(revision) => revision.resolve(base),
             Self::Revoked(lease) => lease.token.resolve(base),
             Self::Record(record) => record.resolve(base),
-            Self::Stopped(run) => run.resolve(base),
-            Self::Started(run, grant) => {
+            Self::Stopped(run, _) => run.resolve(base),
+            Self::Started(run, grant, _) => {
                 run.resolve(base);
                 grant.lease.token.resolve(base);
             }
-            Self::Reload | Self::Found(_) | Self::Nothing => {}
+            Self::Reload | Self::Found(_) | Self::Idle(_) | Self::Attended(_) | Self::Nothing => {}
         }
     }
 }

@@ -18,6 +18,7 @@ pub enum EventKind {
     Skipped,
     Lapsed,
     Deleted,
+    Rescheduled,
     /// Written by a newer server.
     #[serde(other)]
     Unknown,

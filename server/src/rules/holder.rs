@@ -54,6 +54,7 @@ impl Lock {
             min_until: terms.min_hold.map(|span| now + span),
             once: terms.once.clone(),
             run_id,
+            released: false,
         };
         holder.lease.expires = holder.expiry_from(now, terms.ttl);
         self.commit_before = self.commit_before.min(holder.lease.expires);
@@ -100,6 +101,9 @@ impl Lock {
         self.touch(context);
         self.leave_line(id, context);
         let place = self.record.position(id);
+        if place.is_none() {
+            self.end_work(id);
+        }
         let is_unknown = place.is_none() && self.record.ended.was_released(id, now).is_none();
         if release.unused || is_unknown {
             // Its call may still be waiting, or on its way.
@@ -122,6 +126,7 @@ impl Lock {
             return true;
         }
         holder.cool_or_end(now);
+        holder.released = released;
         let succeeded = released && release.outcome == Some(Outcome::Succeeded);
         let done = holder.once.clone().filter(|_| succeeded);
         if let Some(once) = &done {
@@ -177,13 +182,18 @@ impl Lock {
         let now = context.now;
         while let Some(place) = self.record.holders.iter().position(|one| one.lease.expires <= now)
         {
+            if self.reach_time_limit(place, context) {
+                continue;
+            }
             let holder = &mut self.record.holders[place];
-            let (id, was) = (holder.id, holder.lease.state);
+            let (id, was, released) = (holder.id, holder.lease.state, holder.released);
             holder.cool_or_end(now);
             if was != LeaseState::Cooling {
                 self.remember_end(id, false, now);
             }
-            let event = self.report(place, EventKind::Expired, context);
+            let kind = if released { EventKind::Released } else { EventKind::Expired };
+            let event = self.report(place, kind, context);
+            event.message = (was == LeaseState::Cooling).then(|| "its min_hold has passed".into());
             self.end_run(event);
         }
     }

@@ -162,7 +162,14 @@ impl Lock {
             holders: self.record.holders.len(),
             next,
             waiters,
-            run: self.run_about_to_start(now).map(|run| (run.triggered_by.clone(), run.triggered)),
+            run: self
+                .run_about_to_start(now)
+                .map(|run| (run.triggered_by.clone(), run.triggered))
+                .or_else(|| {
+                    // A retry is told of below.
+                    let due = self.late_run_in_line(now).filter(|_| self.run_to_retry().is_none());
+                    due.map(|due| (None, due))
+                }),
             retry_at: self.run_to_retry().and_then(|run| run.retry_at),
         }))
     }

@@ -81,6 +81,9 @@ pub struct Holder {
     pub once: Option<Once>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub run_id: Option<Text>,
+    /// It was released in time, and only `min_until` keeps it here.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub released: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -6,27 +6,28 @@ use prometheus::{GaugeVec, Opts, Registry, proto::MetricFamily};
 use crate::{
     auth::{Action, Caller},
     engine::Survey,
+    rules::Health,
 };
 
 pub(super) fn series(survey: &Survey, caller: &Caller) -> prometheus::Result<Vec<MetricFamily>> {
     let registry = Registry::new();
-    let gauge = |name, about| {
+    let gauge = |name: &str, about: &str, value: &dyn Fn(&Health) -> f64| {
+        let options = Opts::new(format!("leasehold_job_{name}"), about);
         // Prometheus gives `job` and `namespace` to its targets.
-        let gauge = GaugeVec::new(Opts::new(name, about), &["job_namespace", "job_name"])?;
-        registry.register(Box::new(gauge.clone())).map(|()| gauge)
-    };
-    let last_success =
-        gauge("leasehold_job_last_success_seconds", "When a run last succeeded; 0 if none has")?;
-    let overdue = gauge("leasehold_job_overdue", "1 if a scheduled time has had no success")?;
-    let without_runner = gauge("leasehold_job_without_runner", "1 if no runner is connected")?;
-    for (namespace, key, health) in &survey.jobs {
-        if caller.may(Action::View, namespace.as_str()) {
-            let labels = [namespace.as_str(), key.as_str()];
-            let seconds = health.last_success.map_or(0, |time| time.0 / 1_000_000);
-            last_success.with_label_values(&labels).set(seconds as f64);
-            overdue.with_label_values(&labels).set(u8::from(health.overdue).into());
-            without_runner.with_label_values(&labels).set(u8::from(health.without_runner).into());
+        let gauge = GaugeVec::new(options, &["job_namespace", "job_name"])?;
+        for (namespace, key, health) in &survey.jobs {
+            if caller.may(Action::View, namespace.as_str()) {
+                gauge.with_label_values(&[namespace.as_str(), key.as_str()]).set(value(health));
+            }
         }
+        registry.register(Box::new(gauge))
+    };
+    gauge("last_success_seconds", "When a run last succeeded; 0 if none has", &|health| {
+        health.last_success.map_or(0, |time| time.0 / 1_000_000) as f64
+    })?;
+    for trouble in Health::TROUBLES {
+        let about = format!("1 if {}", trouble.about);
+        gauge(trouble.name, &about, &|health| u8::from((trouble.applies)(health)).into())?;
     }
     Ok(registry.gather())
 }

@@ -20,7 +20,7 @@ use crate::{
 /// Renews all of one client's leases. Its task runs only while there are some.
 pub(crate) struct Keeper {
     transport: Arc<Transport>,
-    runtime: Handle,
+    pub(crate) runtime: Handle,
     state: Mutex<State>,
     rescheduled: Notify,
     pub(crate) releases: Arc<Releases>,

@@ -51,12 +51,12 @@ impl Grant {
         if self.max_hold.is_some_and(capped) { Loss::MaxHold } else { Loss::Expired }
     }
 
-    fn interval(&self) -> Duration {
+    pub(crate) fn interval(&self) -> Duration {
         (self.span() / 3).min(LONGEST_INTERVAL)
     }
 
     /// How long to wait for a renewal's answer before sending another beside it.
-    fn patience(&self) -> Duration {
+    pub(crate) fn patience(&self) -> Duration {
         (self.span() / 8).clamp(FIRST_RETRY, Duration::from_secs(2))
     }
 }

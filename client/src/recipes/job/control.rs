@@ -7,7 +7,7 @@ use crate::{
 
 impl Client {
     /// Stops the job's present run, which is then not tried again. `None` if there is no such run.
-    /// Its runner finds out when it next renews, and keeps the key until the work has ended.
+    /// Its runner finds out at once, and keeps the key until the work has ended.
     /// If this is cancelled, the run may still stop.
     pub async fn stop_run(
         &self,

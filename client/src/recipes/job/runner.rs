@@ -10,7 +10,7 @@ use std::{
 use futures_util::{FutureExt, future::maybe_done};
 use tokio::time::sleep;
 
-use super::output::LAST_SEND;
+use super::{Notice, notices::Heard, output::LAST_SEND};
 use crate::{
     Client, Error, Guard, Report, Result, RunOutput,
     lease::{
@@ -89,7 +89,7 @@ impl JobBuilder {
             ..self.request
         };
         let uncollected = Unreleased::new(&self.client, Vec::new());
-        Runner { client: self.client, request, uncollected }
+        Runner { client: self.client, request, uncollected, heard: Heard::default() }
     }
 }
 
@@ -99,7 +99,8 @@ impl JobBuilder {
 pub struct JobRun {
     /// What started it, and when.
     pub run: Run,
-    /// Its lease. The run succeeds only if this is released with [`Report::succeeded`].
+    /// Its lease. The run succeeds only if this is released with [`Report::succeeded`]. Keep
+    /// it until the work has ended, even if it is lost: no other run starts until then.
     pub guard: Guard,
     /// Where to write its output.
     pub output: RunOutput,
@@ -114,12 +115,13 @@ pub struct Runner {
     request: NextRunRequest,
     /// A run may have been granted to a call that was cancelled.
     uncollected: Unreleased,
+    heard: Heard,
 }
 
 impl Runner {
     /// Does each run with `work`, until `stop` resolves. A run under way then finishes first, and
-    /// the runner leaves. An error from `work` fails its run, and a lost lease drops `work`.
-    /// It outlasts outages, and fails only if the service refuses the runner.
+    /// the runner leaves. An error from `work` fails its run, and a Stop, the time limit or a
+    /// lost lease drops `work`. It fails only if the service refuses the runner from the start.
     ///
     /// Cancelling it drops `work`, and fails its run.
     pub async fn serve<F, E: Display>(
@@ -143,12 +145,12 @@ impl Runner {
     where
         F: Future<Output = Result<(), E>>,
     {
-        let mut stop = pin!(maybe_done(stop));
+        let (mut stop, job) = (pin!(maybe_done(stop)), self.request.job.clone());
         loop {
             let JobRun { run, guard, output } = tokio::select! {
                 biased;
                 () = &mut stop => break,
-                next = self.next_despite_outages() => next?,
+                next = self.next_despite_outages(|notice| log(&job, &notice)) => next?,
             };
             let report = match guard.run(work(run, output.clone())).await {
                 Ok(Ok(())) => Report::succeeded(),
@@ -175,10 +177,30 @@ impl Runner {
     /// Waits for the next run. After an outage's error it may be called again. Cancelling it loses
     /// nothing if it is called again within the lease's TTL.
     pub async fn next(&mut self) -> Result<JobRun> {
+        let job = self.request.job.clone();
+        self.poll(&mut |notice| log(&job, &notice)).await
+    }
+
+    /// As [`Runner::next`], but it outlasts outages, and gives its notices to `tell` and not to the
+    /// log. Once the service has accepted the runner it outlasts refusals too, since a mistake in
+    /// the service's settings must not end every runner for good.
+    pub async fn next_despite_outages(&mut self, mut tell: impl FnMut(Notice)) -> Result<JobRun> {
+        loop {
+            match self.poll(&mut tell).await {
+                Err(error) if error.may_pass() || self.heard.is_established() => {
+                    tell(Notice::Retrying(error));
+                    sleep(PAUSE).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn poll(&mut self, tell: &mut impl FnMut(Notice)) -> Result<JobRun> {
         let transport = self.client.transport.clone();
         let mut backoff = transport.backoff(transport.retry, None);
         loop {
-            match self.ask(&mut backoff).await {
+            match self.ask(&mut backoff, tell).await {
                 Ok(Some(run)) => return Ok(run),
                 Ok(None) => backoff.reset(),
                 // A run granted to an earlier call ended before it was collected.
@@ -192,7 +214,7 @@ impl Runner {
     /// way keeps its lease. If this is cancelled, it is as if the runner were dropped.
     pub async fn leave(self) -> Result<()> {
         // Given back last, as unused, so that the run is offered again once this runner is gone.
-        let Self { client, request, uncollected: _uncollected } = self;
+        let Self { client, request, uncollected: _uncollected, .. } = self;
         let NextRunRequest { job, runner_id, .. } = request;
         let transport = &client.transport;
         let request = LeaveJobRequest { job, runner_id, ..Default::default() };
@@ -204,29 +226,23 @@ impl Runner {
         Ok(())
     }
 
-    async fn next_despite_outages(&mut self) -> Result<JobRun> {
-        loop {
-            match self.next().await {
-                Err(error) if error.may_pass() => {
-                    tracing::warn!(job = ?self.request.job, %error, "cannot ask for a run for now");
-                    sleep(PAUSE).await;
-                }
-                result => return result,
-            }
-        }
-    }
-
-    async fn ask(&mut self, backoff: &mut Backoff) -> Result<Option<JobRun>> {
-        let Self { client, request, uncollected } = self;
+    async fn ask(
+        &mut self,
+        backoff: &mut Backoff,
+        tell: &mut impl FnMut(Notice),
+    ) -> Result<Option<JobRun>> {
+        let Self { client, request, uncollected, heard } = self;
         let mut sent = Instant::now();
         let on_send = || {
             uncollected.cover(slice::from_ref(&request.job), &request.lease_id);
             sent = Instant::now();
         };
         let response = client.transport.outwait(&mut request.clone(), backoff, on_send).await?;
+        heard.note(request, &response, tell);
         let (Some(run), Some(lease)) = (response.run, response.lease) else { return Ok(None) };
         let answer = Answer { sent, valid_for: response.valid_for, max_hold: request.max_hold };
-        let guard = answer.guard(client, &request.lease_id, vec![lease]).await?.pop();
+        let mut guard = answer.guard(client, &request.lease_id, vec![lease]).await?.pop();
+        guard.iter_mut().for_each(Guard::attend);
         let output = match &guard {
             Some(guard) if request.keep_output => RunOutput::kept(guard, &request.lease_id),
             _ => RunOutput::discarded(),
@@ -238,6 +254,13 @@ impl Runner {
     fn change_lease_id(&mut self) {
         self.uncollected.settle();
         self.request.lease_id = fresh_id();
+    }
+}
+
+fn log(job: &str, notice: &Notice) {
+    match notice {
+        Notice::Scheduled(_) => tracing::info!(?job, "{notice}"),
+        _ => tracing::warn!(?job, "{notice}"),
     }
 }
 

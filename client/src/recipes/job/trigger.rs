@@ -7,7 +7,7 @@ use tonic::Code;
 
 use crate::{
     Client, Error, Result, Update, Watch,
-    proto::{Event, EventKind, GetJobRequest, Outcome, Run, RunState, TriggerRequest},
+    proto::{Event, EventKind, GetJobRequest, LeaseState, Outcome, Run, RunState, TriggerRequest},
     transport::Lane,
 };
 
@@ -132,6 +132,10 @@ impl Triggered {
                 (run.runner, run.token, run.start_time) =
                     (lease.owner, lease.token, event.event_time);
                 return run.set_state(RunState::Running);
+            }
+            // The run is stopping, and its work may still go on.
+            EventKind::Revoked if event.lease.iter().any(|it| it.state() != LeaseState::Ended) => {
+                return;
             }
             EventKind::Released if event.outcome() == Outcome::Succeeded => RunState::Succeeded,
             EventKind::Released => RunState::Failed,

@@ -169,7 +169,7 @@ impl Simulation {
         let (ask, now) = (command.ask().unwrap(), self.now());
         let (grants, valid_for) = match heard {
             Ok((Reply::Granted(grants), valid_for)) => (grants, valid_for),
-            Ok((Reply::Started(_, grant), valid_for)) => (vec![grant], valid_for),
+            Ok((Reply::Started(_, grant, _), valid_for)) => (vec![grant], valid_for),
             Err(None | Some(Refusal::Superseded)) => {
                 let backoff = self.millis(5..50);
                 return self.after(backoff, move |this| this.attempt(client, command));

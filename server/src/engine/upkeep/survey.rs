@@ -15,8 +15,8 @@ const SURVEY_EVERY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Survey {
-    pub overdue: u64,
-    pub without_runner: u64,
+    /// How many jobs have each of `Health::TROUBLES`.
+    pub counts: [u64; Health::TROUBLES.len()],
     /// At most `JOBS_IN_METRICS`, those in trouble first.
     pub jobs: Vec<(Namespace, Key, Health)>,
 }
@@ -44,13 +44,15 @@ impl Engine {
             let page = self.0.store.job_health(after.as_ref(), limits::DEFAULT_PAGE_SIZE).await?;
             let is_last = page.len() < limits::DEFAULT_PAGE_SIZE;
             after = page.last().map(|(namespace, key, _)| (namespace.clone(), key.clone()));
-            for (.., health) in &page {
-                survey.overdue += u64::from(health.overdue);
-                survey.without_runner += u64::from(health.without_runner);
+            for (count, trouble) in survey.counts.iter_mut().zip(Health::TROUBLES) {
+                *count +=
+                    page.iter().filter(|(.., health)| (trouble.applies)(health)).count() as u64;
             }
             survey.jobs.extend(page);
             if survey.jobs.len() > limits::JOBS_IN_METRICS {
-                survey.jobs.sort_by_key(|(.., health)| !(health.overdue || health.without_runner));
+                let is_well =
+                    |health: &_| !Health::TROUBLES.iter().any(|one| (one.applies)(health));
+                survey.jobs.sort_by_key(|(.., health)| is_well(health));
                 survey.jobs.truncate(limits::JOBS_IN_METRICS);
             }
             if is_last {

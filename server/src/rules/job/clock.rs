@@ -12,9 +12,12 @@ impl Job {
         lapses.chain(self.next).chain(self.deserted()).fold(self.forgotten(), Time::min)
     }
 
-    /// When a pending run stops keeping the key, unless a runner is heard from.
+    /// When a pending or late run stops keeping the key, unless a runner is heard from.
     fn deserted(&self) -> Option<Time> {
-        self.in_state(RunState::Pending)?;
+        if self.in_state(RunState::Pending).is_none() {
+            let is_idle = self.in_state(RunState::Running).is_none();
+            self.late_run_due(self.offered).filter(|_| is_idle)?;
+        }
         self.runners.iter().map(|runner| runner.seen + limits::RUNNER_LIFE).max()
     }
 
@@ -62,9 +65,7 @@ impl Lock {
         } else if is_disabled {
             run.end(RunState::Skipped, "the job is disabled", now);
         } else if self.is_taken() {
-            let has_run = self.record.job.iter().flat_map(|job| &job.runs).any(Run::is_active);
-            let why = if has_run { "the job was still running" } else { "its key was taken" };
-            run.end(RunState::Skipped, why, now);
+            run.end(RunState::Skipped, self.obstacle(context), now);
         }
         let is_missed = !is_disabled && (due <= recent || (is_paused && run.ended.is_some()));
         let job = self.record.job.get_or_insert_default();
@@ -74,6 +75,23 @@ impl Lock {
             job.missed = schedule.map(|schedule| schedule.last_from(due, recent));
         }
         self.add_run(run, context);
+    }
+
+    /// What is in the way of a scheduled time that finds the key taken.
+    fn obstacle(&self, context: &Context) -> &'static str {
+        if self.record.stopping_run().is_some() {
+            "the run before it was still stopping"
+        } else if self.record.holding_run().is_some() {
+            "the job was still running"
+        } else if context.check_granting().is_err() && self.record.holders.is_empty() {
+            "grants were paused"
+        } else if self.pending_run().is_some() {
+            "no runner had started the run before it"
+        } else if self.run_to_retry().is_some() {
+            "the run before it was waiting to be tried again"
+        } else {
+            "its key was taken"
+        }
     }
 
     /// For a runner, or for its next attempt. There is at most one.

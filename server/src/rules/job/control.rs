@@ -11,8 +11,12 @@ impl Lock {
         actor: &Text,
         context: &mut Context,
     ) -> Result<Reply, Refusal> {
+        let is_stopping = self.record.stopping_run() == Some(id);
         let run = self.run_mut(id).ok_or(Refusal::NoSuchRun)?;
-        if run.is_active() {
+        if is_stopping {
+            run.stopped_by.get_or_insert_with(|| actor.clone());
+            run.is_last_attempt = true;
+        } else if run.is_active() {
             run.stopped_by = Some(actor.clone());
             let why = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
             let why = format!("stopped by {actor}{why}");
@@ -25,8 +29,8 @@ impl Lock {
             self.record.job.iter_mut().for_each(|job| job.offered = context.now);
         }
         self.confirm(context);
-        let run = self.run_mut(id).ok_or(Refusal::NoSuchRun)?;
-        Ok(Reply::Stopped(Box::new(run.clone())))
+        let run = Box::new(self.run_mut(id).ok_or(Refusal::NoSuchRun)?.clone());
+        Ok(Reply::Stopped(run, self.record.stopping_run() == Some(id)))
     }
 
     pub(in crate::rules) fn delete_job(
@@ -39,7 +43,7 @@ impl Lock {
             self.confirm(context);
             return Ok(Reply::Found(false));
         };
-        if job.in_state(RunState::Running).is_some() || self.has_runner(context.now) {
+        if self.record.holding_run().is_some() || job.runners(context.now).next().is_some() {
             return Err(Refusal::JobInUse);
         }
         self.skip_waiting_run("the job was deleted", context);

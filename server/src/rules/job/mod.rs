@@ -5,18 +5,23 @@
 
 mod clock;
 mod control;
+mod health;
+mod late;
 mod run;
 mod runners;
 mod start;
+mod stopping;
 
 use serde::{Deserialize, Serialize};
 
 use self::runners::Runner;
 pub use self::{
+    health::Health,
     run::{EarlierAttempt, Run, RunState},
-    runners::{Offer, Policy},
+    runners::{Offer, Outlook, Policy},
+    stopping::Stop,
 };
-use super::{Context, EventKind, Head, Lock, Record, Schedule, Text, Time, record::is_default};
+use super::{Context, EventKind, Head, Lock, Schedule, Text, Time, record::is_default};
 use crate::limits;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -41,28 +46,6 @@ pub struct Job {
     /// The latest scheduled time whose run has dropped out of `runs`.
     #[serde(skip_serializing_if = "is_default")]
     past_time: Option<Time>,
-}
-
-/// What alerts ask about a job. One that is disabled is in no trouble.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Health {
-    pub last_success: Option<Time>,
-    pub overdue: bool,
-    pub without_runner: bool,
-}
-
-impl Record {
-    pub fn job_health(&self, now: Time) -> Health {
-        let Some(job) = &self.job else { return Health::default() };
-        let last_success = job.runs.iter().map(Run::succeeded).fold(job.succeeded, Option::max);
-        let last_time = job.runs.iter().map(Run::past_time).fold(job.past_time, Option::max);
-        let is_enabled = self.disabled.is_none();
-        Health {
-            last_success,
-            overdue: is_enabled && job.schedule.is_some() && last_time > last_success,
-            without_runner: is_enabled && job.runners(now).next().is_none(),
-        }
-    }
 }
 
 impl Job {
@@ -101,15 +84,11 @@ impl Lock {
         self.pending_run().filter(|_| self.has_runner(now))
     }
 
-    fn is_wanted(&self) -> bool {
-        !self.record.holders.is_empty()
-            || self.line.head() != Head::Nobody
-            || self.pending_run().is_some()
-    }
-
     /// Whether a new run would be in another's way.
     fn is_taken(&self) -> bool {
-        self.is_wanted() || self.run_to_retry().is_some()
+        !self.record.holders.is_empty()
+            || self.line.head() != Head::Nobody
+            || self.waiting_run().is_some()
     }
 
     fn run_mut(&mut self, id: &Text) -> Option<&mut Run> {

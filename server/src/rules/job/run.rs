@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::stopping::Work;
 use crate::{
     limits,
     rules::{LeaseId, Revision, Text, Time, Token, record::is_default},
@@ -58,6 +59,16 @@ pub struct Run {
     pub stopped_by: Option<Text>,
     #[serde(skip_serializing_if = "is_default")]
     pub keeps_output: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) work: Option<Work>,
+    /// When this attempt's work was told to stop.
+    #[serde(skip_serializing_if = "is_default")]
+    pub told_to_stop: Option<Time>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub timed_out: bool,
+    /// It is not tried again, however this attempt ends.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) is_last_attempt: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -107,6 +118,9 @@ impl Run {
             exit_code: None,
             message: None,
             retry_at: None,
+            work: None,
+            told_to_stop: None,
+            timed_out: false,
             ..self.clone()
         }
     }
@@ -119,7 +133,7 @@ impl Run {
     pub(super) fn plan_retry(&mut self, retries: u32, now: Time) {
         let delay = limits::FIRST_RETRY_DELAY.saturating_mul(2u32.saturating_pow(self.failures));
         let at = now + delay.min(limits::LONGEST_RETRY_DELAY);
-        self.retry_at = (self.failures < retries).then_some(at);
+        self.retry_at = (self.failures < retries && !self.is_last_attempt).then_some(at);
     }
 
     /// In this attempt or an earlier one.

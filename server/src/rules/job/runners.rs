@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use leasehold_proto::text::quoted;
 use serde::{Deserialize, Serialize};
 
 use super::{Job, RunState};
@@ -39,6 +40,45 @@ pub struct Runner {
     pub seen: Time,
 }
 
+/// What a runner is told of its job with each poll.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outlook {
+    /// Whether this very poll made it a runner of the job.
+    pub has_joined: bool,
+    pub schedule: Option<Schedule>,
+    pub next: Option<Time>,
+    /// When a retry or a missed time is or was due.
+    pub late_run: Option<Time>,
+    pub disagreement: Option<String>,
+}
+
+impl Offer {
+    /// What all runners of a job should have in common, in words.
+    fn terms(&self) -> String {
+        let Policy { catch_up, retries, .. } = self.policy;
+        let catch_up = catch_up.map(humantime::format_duration);
+        let catch_up = catch_up.map(|within| format!(", catch-up {within}")).unwrap_or_default();
+        let retries = if retries > 0 { format!(", retries {retries}") } else { String::new() };
+        format!("{}{catch_up}{retries}", in_words(&self.schedule))
+    }
+
+    fn agrees_with(&self, other: &Self) -> bool {
+        (self.policy.catch_up, self.policy.retries) == (other.policy.catch_up, other.policy.retries)
+            && has_same_times(&self.schedule, &other.schedule)
+    }
+}
+
+fn in_words(schedule: &Option<Schedule>) -> String {
+    match schedule {
+        Some(schedule) => format!("{} in {}", quoted(schedule.written()), schedule.zone),
+        None => "no schedule".into(),
+    }
+}
+
+fn has_same_times(one: &Option<Schedule>, other: &Option<Schedule>) -> bool {
+    one.as_ref().map(Schedule::meaning) == other.as_ref().map(Schedule::meaning)
+}
+
 impl Runner {
     /// A runner does not poll while it works, so what becomes of its lease is the only news of it.
     pub(super) fn note_end(&mut self, event: &Event) {
@@ -46,11 +86,15 @@ impl Runner {
             (EventKind::Released, _) => self.seen = event.time,
             // It is busy until it lets go, or the lease expires.
             (EventKind::Revoked, Some(lease)) => {
-                let until_expiry = Time(lease.expires.0 - limits::RUNNER_LIFE.as_micros() as i64);
-                self.seen = self.seen.min(event.time).max(until_expiry);
+                self.seen = self.seen.min(event.time);
+                self.stay_until(lease.expires);
             }
             _ => {}
         }
+    }
+
+    pub(super) fn stay_until(&mut self, time: Time) {
+        self.seen = self.seen.max(Time(time.0 - limits::RUNNER_LIFE.as_micros() as i64));
     }
 
     fn is_there(&self, now: Time, busy: Option<LeaseId>) -> bool {
@@ -65,6 +109,40 @@ impl Job {
         self.runners.iter().filter(move |runner| runner.is_there(now, busy))
     }
 
+    /// Names the runner whose terms count, and one that differs from it.
+    pub fn disagreement(&self, now: Time) -> Option<String> {
+        let newest = self.runners(now).last()?;
+        let other = self.runners(now).find(|runner| !runner.offer.agrees_with(&newest.offer))?;
+        Some(format!(
+            "the runners disagree: {} joined last, so its terms count ({}), and not those of {} ({})",
+            quoted(&newest.owner),
+            newest.offer.terms(),
+            quoted(&other.owner),
+            other.offer.terms(),
+        ))
+    }
+
+    pub(super) fn outlook(&self, has_joined: bool, now: Time) -> Outlook {
+        Outlook {
+            has_joined,
+            schedule: self.schedule.clone(),
+            next: self.next,
+            late_run: self.late_run_due(now),
+            disagreement: self.disagreement(now),
+        }
+    }
+
+    fn adopt(&mut self, schedule: &Option<Schedule>, now: Time) {
+        if *schedule != self.schedule {
+            self.schedule = schedule.clone();
+            self.next = schedule.as_ref().map(|schedule| schedule.next_after(now));
+        }
+    }
+
+    pub(super) fn runner_mut(&mut self, id: Option<LeaseId>) -> Option<&mut Runner> {
+        self.runners.iter_mut().find(|runner| Some(runner.offer.id) == id)
+    }
+
     fn busy_runner(&self) -> Option<LeaseId> {
         self.in_state(RunState::Running)?.runner_id
     }
@@ -75,17 +153,18 @@ impl Lock {
         self.record.job.as_ref().is_some_and(|job| job.runners(now).next().is_some())
     }
 
-    pub(in crate::rules) fn leave_job(&mut self, runner: LeaseId, context: &Context) -> Reply {
+    pub(in crate::rules) fn leave_job(&mut self, runner: LeaseId, context: &mut Context) -> Reply {
         self.follow_newest_runner(Some(runner), context);
         Reply::Nothing
     }
 
+    /// Returns whether the runner is new to the job's list.
     pub(super) fn hear_from(
         &mut self,
         offer: &Offer,
         owner: &Text,
-        context: &Context,
-    ) -> Result<(), Refusal> {
+        context: &mut Context,
+    ) -> Result<bool, Refusal> {
         let (now, limit) = (context.now, limits::RUNNERS_PER_JOB);
         let note = self.note(offer.id, now);
         let job = self.record.job.get_or_insert_default();
@@ -94,7 +173,8 @@ impl Lock {
             // No two alike, or one that returns would not know its place.
             _ => job.runners.last().map_or(now, |newest| now.max(Time(newest.joined.0 + 1))),
         };
-        if let Some(runner) = job.runners.iter_mut().find(|runner| runner.offer.id == offer.id) {
+        let listed = job.runners.len();
+        if let Some(runner) = job.runner_mut(Some(offer.id)) {
             (runner.offer, runner.seen) = (offer.clone(), now);
         } else if job.runners(now).count() >= limit {
             return Err(Refusal::TooMany { what: "runners of one job", limit });
@@ -102,22 +182,30 @@ impl Lock {
             let runner = Runner { offer: offer.clone(), owner: owner.clone(), joined, seen: now };
             job.runners.insert(job.runners.partition_point(|other| other.joined <= joined), runner);
         }
-        job.offered = now;
+        let has_joined = job.runners.len() > listed;
+        if std::mem::replace(&mut job.offered, now) == Time::default() {
+            // A new job's first schedule is no change.
+            job.adopt(&offer.schedule, now);
+        }
         self.follow_newest_runner(None, context);
-        Ok(())
+        Ok(has_joined)
     }
 
     /// Drops the runners that are gone, and takes the schedule and policy of the newest that is left.
-    pub(super) fn follow_newest_runner(&mut self, leaving: Option<LeaseId>, context: &Context) {
+    pub(super) fn follow_newest_runner(&mut self, leaving: Option<LeaseId>, context: &mut Context) {
         let Some(job) = &mut self.record.job else { return };
         let (now, busy) = (context.now, job.busy_runner());
         let is_gone = |one: &mut Runner| Some(one.offer.id) == leaving || !one.is_there(now, busy);
         let gone: Vec<_> = job.runners.extract_if(.., is_gone).collect();
-        if let Some(Runner { offer, .. }) = job.runners.last() {
+        if let Some(Runner { offer, owner, .. }) = job.runners.last().cloned() {
+            let before = job.schedule.clone();
             job.policy = offer.policy;
-            if offer.schedule != job.schedule {
-                job.schedule = offer.schedule.clone();
-                job.next = job.schedule.as_ref().map(|schedule| schedule.next_after(now));
+            job.adopt(&offer.schedule, now);
+            if !has_same_times(&before, &offer.schedule) {
+                let (old, new) = (in_words(&before), in_words(&offer.schedule));
+                let change =
+                    format!("from {old} to {new}, as the runner {} has it", quoted(&owner));
+                self.emit(EventKind::Rescheduled, context).message = Some(change.into());
             }
         }
         for Runner { offer, joined, .. } in gone {

@@ -1,9 +1,9 @@
 //! How a run is asked for, goes to a runner, and ends.
 
-use super::{Offer, Run, RunState};
+use super::{Offer, Run, RunState, stopping::TIMED_OUT};
 use crate::rules::{
-    Ask, Context, Event, EventKind, LeaseId, Lock, Note, Outcome, Refusal, Reply, Text,
-    acquire::Past,
+    Ask, Context, Event, EventKind, Head, LeaseId, LeaseState, Lock, Note, Outcome, Refusal, Reply,
+    Text, acquire::Past,
 };
 
 impl Lock {
@@ -50,16 +50,22 @@ impl Lock {
         }
         let held = self.record.position(ask.id).map(|place| &self.record.holders[place]);
         let held = held.map(|holder| holder.run_id.clone().ok_or(Refusal::IdInUse)).transpose()?;
-        self.hear_from(offer, &ask.terms.owner, context)?;
+        let is_late = self.late_run_in_line(context.now).is_some();
+        if is_late && self.record.holders.is_empty() && self.line.head() == Head::Unknown {
+            return Ok(Reply::Reload);
+        }
+        let has_joined = self.hear_from(offer, &ask.terms.owner, context)?;
         let may_start = self.record.holders.is_empty()
             && self.check_enabled().and(context.check_granting()).is_ok();
-        if may_start && !self.is_wanted() {
-            self.make_up(context);
+        if may_start && self.pending_run().is_none() {
+            self.start_late_run(context);
         }
+        let outlook =
+            Box::new(self.record.job.get_or_insert_default().outlook(has_joined, context.now));
         let (run_id, grant) = match (held, self.pending_run().map(|run| run.id.clone())) {
             (Some(id), _) => (id, self.renew(ask.id, None, Some(ask.attempt), context)?),
             (None, Some(id)) if may_start => (id.clone(), self.grant(ask, Some(id), context)),
-            _ => return Ok(Reply::Nothing),
+            _ => return Ok(Reply::Idle(outlook)),
         };
         let run = self.run_mut(&run_id).ok_or(Refusal::Lost)?;
         (run.state, run.started) = (RunState::Running, Some(grant.lease.acquired));
@@ -70,62 +76,50 @@ impl Lock {
         if let Some(job) = self.record.job.as_mut().filter(|_| run.triggered_by.is_none()) {
             job.missed = None;
         }
-        Ok(Reply::Started(run, grant))
+        Ok(Reply::Started(run, grant, outlook))
     }
 
-    /// Makes a retry that is due pending, or else a run for the missed time. This happens only as a
-    /// runner takes it, so neither keeps the key from anyone while it waits.
-    fn make_up(&mut self, context: &mut Context) {
-        let Some(job) = &mut self.record.job else { return };
-        let (now, ready) = (context.now, Some(context.now));
-        if let Some(run) = job.runs.iter_mut().find(|run| run.retry_at.is_some()) {
-            if run.retry_at <= ready {
-                *run = Run { ready, ..run.next_attempt() };
-            }
-        } else if let (Some(missed), Some(within)) = (job.missed, job.policy.catch_up)
-            && job.schedule.is_some()
-            && now <= missed + within
-        {
-            let id = format!("late-{}", now.0).into();
-            let run = Run {
-                id,
-                triggered: missed,
-                ready,
-                is_owed: true,
-                is_catch_up: true,
-                ..Run::default()
-            };
-            self.add_run(run, context);
-        }
-    }
-
-    /// Records the end of the attempt, if the event is the end of a running one's lease.
+    /// Records what an event of a run's lease means for the run: it is stopping, or the attempt is over.
     pub(in crate::rules) fn end_run(&mut self, event: &Event) {
-        let Some(job) = &mut self.record.job else { return };
-        let run = job.runs.iter_mut().find(|run| event.run_id.as_ref() == Some(&run.id));
-        let token = event.lease.as_ref().map(|lease| lease.token);
-        let Some(run) = run.filter(|run| Some(run.token) == token) else { return };
-        if let Some(runner) = job.runners.iter_mut().find(|one| Some(one.offer.id) == run.runner_id)
-        {
+        let (Some(job), Some(lease)) = (&mut self.record.job, &event.lease) else { return };
+        let is_its_own = |run: &Run| {
+            // Work that took the key again has a new token.
+            event.run_id.as_ref() == Some(&run.id)
+                && (run.token == lease.token || run.work.is_some())
+        };
+        let Some(place) = job.runs.iter().position(is_its_own) else { return };
+        if let Some(runner) = job.runner_mut(job.runs[place].runner_id) {
             runner.note_end(event);
         }
-        if run.state != RunState::Running {
-            return;
+        job.offered = event.time;
+        let run = &mut job.runs[place];
+        let may_retry = (run.state == RunState::Running || run.work.is_some())
+            && self.record.disabled.is_none();
+        if run.state == RunState::Running {
+            (run.state, run.message) = match (event.kind, event.outcome) {
+                _ if run.timed_out => (RunState::Failed, Some(TIMED_OUT.into())),
+                (EventKind::Released, Some(Outcome::Succeeded)) => {
+                    (RunState::Succeeded, event.message.clone())
+                }
+                (EventKind::Released, _) => (RunState::Failed, event.message.clone()),
+                (EventKind::Revoked, _) if event.actor.is_none() => {
+                    (RunState::Lost, event.message.clone())
+                }
+                (EventKind::Revoked, _) => (RunState::Lost, Some("its lease was revoked".into())),
+                _ => (RunState::Lost, Some("its lease expired".into())),
+            };
         }
         (run.ended, run.exit_code, run.is_owed) = (Some(event.time), event.exit_code, false);
-        (run.state, run.message) = match (event.kind, event.outcome) {
-            (EventKind::Released, Some(Outcome::Succeeded)) => {
-                (RunState::Succeeded, event.message.clone())
-            }
-            (EventKind::Released, _) => (RunState::Failed, event.message.clone()),
-            (EventKind::Revoked, _) => (RunState::Lost, Some("its lease was revoked".into())),
-            _ => (RunState::Lost, Some("its lease expired".into())),
-        };
-        let is_unwanted = event.kind == EventKind::Revoked || self.record.disabled.is_some();
-        if run.state != RunState::Succeeded && !is_unwanted {
+        if lease.state != LeaseState::Ended {
+            run.told_to_stop.get_or_insert(event.time);
+            run.retry_at = None;
+            return;
+        }
+        // An expiry says nothing of the work. A Release does, and so does an operator who forces it.
+        run.work.take_if(|_| event.kind != EventKind::Expired);
+        if run.state != RunState::Succeeded && may_retry {
             run.plan_retry(job.policy.retries, event.time);
         }
-        job.offered = event.time;
     }
 
     pub(in crate::rules) fn offer_run_again(&mut self, run_id: &Text) {

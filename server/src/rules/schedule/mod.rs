@@ -65,6 +65,11 @@ impl Schedule {
         self.written.as_ref().unwrap_or(&self.cron)
     }
 
+    /// What decides its times, however it was written.
+    pub fn meaning(&self) -> (&Text, &Text) {
+        (&self.cron, &self.zone)
+    }
+
     /// A fixed time that daylight saving skips runs just after the gap, and one that it repeats
     /// runs once. A schedule with a wildcard or step in its time follows the wall clock.
     pub fn next_after(&self, time: Time) -> Time {

@@ -86,13 +86,14 @@ impl Trial {
                 seen.is_over |= event.outcome == Some(Outcome::Succeeded);
                 self.last_time = self.last_time.max(seen.scheduled.unwrap_or_default());
             }
-            EventKind::Revoked | EventKind::Skipped | EventKind::Lapsed => seen.is_over = true,
+            EventKind::Revoked => seen.is_over |= event.actor.is_some(),
+            EventKind::Skipped | EventKind::Lapsed => seen.is_over = true,
             _ => {}
         }
     }
 
     fn check_start(&mut self, command: Command, step: &Step) {
-        let Ok(Reply::Started(run, _)) = &step.result else { return };
+        let Ok(Reply::Started(run, ..)) = &step.result else { return };
         let (now, seen) = (self.world.now, self.runs.get_mut(&run.id).unwrap());
         assert!(now >= self.world.paused_until, "started in a pause: {run:?}");
         assert!(!seen.is_over, "started after it was stopped or had succeeded: {run:?}");
@@ -134,6 +135,7 @@ impl Trial {
         let (rng, key, actor) = (&mut self.rng, key("j"), Text::from("o"));
         let mut ask = Box::new(ask("r", id(number), Duration::from_secs(10)));
         ask.attempt = Attempt(number);
+        ask.terms.max_hold = number.is_multiple_of(3).then_some(Duration::from_secs(6));
         let job = self.world.locks.get(&key).and_then(|lock| lock.record.job.as_ref());
         let run = job.and_then(|job| rng.choice(job.runs.iter().rev().take(2).collect::<Vec<_>>()));
         match (rng.u32(..100), &self.last_start, run) {
@@ -153,6 +155,11 @@ impl Trial {
                 Command::Trigger { key, run_id, request: id(number), actor }
             }
             (48..50, ..) => Command::Claim { keys: vec![key], count: 1, ask },
+            (50..62, Some(start), _) => {
+                let stop =
+                    rng.choice([None, None, Some(Stop::Lost), Some(Stop::TimedOut)]).flatten();
+                Command::AttendRun { key, id: start.ask().unwrap().id, stop }
+            }
             _ => {
                 let policy =
                     Policy { catch_up: Some(CATCH_UP), retries: RETRIES, keep_output: true };

@@ -103,7 +103,8 @@ impl Ledger {
             let limit = holder.limit.map_or(usize::MAX, |limit| limit as usize);
             assert!(record.holders.len() <= limit, "over a semaphore's limit: {record:?}");
             assert!(
-                holder.max_until.is_none_or(|end| holder.lease.expires <= end),
+                holder.max_until.is_none_or(|end| holder.lease.expires <= end)
+                    || record.stopping_run().is_some(),
                 "past max_hold: {holder:?}"
             );
             if let Some(once) =

@@ -82,6 +82,13 @@ impl Player {
             }
             ["health", job] => told
                 .push(tell_health(self.world.locks[&key(job)].record.job_health(self.world.now))),
+            ["latest", job] => {
+                let runs = &self.world.locks[&key(job)].record.job.as_ref().unwrap().runs;
+                let Run { state, message, .. } = runs.last().unwrap();
+                told.push(
+                    format!("{state:?}: {}", message.as_deref().unwrap_or("")).to_lowercase(),
+                );
+            }
             [caller, verb, keys, ref options @ ..] => {
                 let options = options.iter().map(|word| word.split_once('=').unwrap_or((word, "")));
                 let command = self.command(caller, verb, keys, &Options(options.collect()));
@@ -171,6 +178,14 @@ impl Player {
             "stop" => {
                 Command::StopRun { key, run_id: options.text("run").unwrap(), reason: None, actor }
             }
+            "attend" => {
+                let stop = options.has("timed_out").then_some(Stop::TimedOut);
+                Command::AttendRun {
+                    key,
+                    id,
+                    stop: stop.or(options.has("stopping").then_some(Stop::Lost)),
+                }
+            }
             "delete" => Command::DeleteJob { key, reason: None, actor },
             "leave" => Command::LeaveJob { key, runner: id },
             _ => panic!("unknown command {verb:?}"),
@@ -200,7 +215,12 @@ fn tell_time(time: Time) -> String {
 
 fn tell_health(health: Health) -> String {
     let state = if health.overdue { "overdue" } else { "well" };
-    format!("{state}{}", if health.without_runner { " without a runner" } else { "" })
+    let notes = [
+        (health.without_runner, " without a runner"),
+        (health.stopping, " but stopping"),
+        (health.runners_disagree, " but divided"),
+    ];
+    notes.iter().filter(|note| note.0).fold(state.into(), |told, note| told + note.1)
 }
 
 fn tell_event(event: &Event) -> String {
@@ -232,14 +252,21 @@ fn tell_result(step: &Step, name_keys: bool) -> String {
         Reply::Revoked(lease) => {
             format!("{} revoked until {}", lease.owner, tell_time(lease.expires))
         }
-        Reply::Started(run, _) if run.failures > 0 => {
+        Reply::Started(run, ..) if run.failures > 0 => {
             format!("started{until} as attempt {}", run.failures + 1)
         }
-        Reply::Started(run, _) if run.is_catch_up => {
+        Reply::Started(run, ..) if run.is_catch_up => {
             format!("started{until} for {}", tell_time(run.triggered))
         }
         Reply::Started(..) => format!("started{until}"),
-        Reply::Stopped(run) => format!("run {:?}", run.state).to_lowercase(),
+        Reply::Stopped(_, true) => "run stopping".into(),
+        Reply::Stopped(run, false) => format!("run {:?}", run.state).to_lowercase(),
+        Reply::Attended(None) => "go on".into(),
+        Reply::Attended(Some(Stop::Lost)) => "stop".into(),
+        Reply::Attended(Some(Stop::TimedOut)) => "stop: timed out".into(),
+        Reply::Idle(_) if step.events.iter().any(|event| event.kind == EventKind::Rescheduled) => {
+            "rescheduled".into()
+        }
         _ if step.wrote => "ok".into(),
         _ => "no change".into(),
     }
