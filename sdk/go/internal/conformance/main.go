@@ -22,6 +22,27 @@ type command struct {
 	TTL, Wait                             *float64
 	MinHold                               *float64 `json:"min_hold"`
 	MaxHold                               *float64 `json:"max_hold"`
+	Kind, Job, Cron                       string
+	Keys                                  []string
+	Limit, Count, Retries                 int
+	Work                                  work
+}
+
+func (c command) options() []leasehold.Option {
+	options := []leasehold.Option{leasehold.Owner(c.Owner)}
+	duration := func(option func(time.Duration) leasehold.Option, seconds *float64) {
+		if seconds != nil {
+			options = append(options, option(time.Duration(*seconds*float64(time.Second))))
+		}
+	}
+	duration(leasehold.TTL, c.TTL)
+	duration(leasehold.MaxWait, c.Wait)
+	duration(leasehold.MinHold, c.MinHold)
+	duration(leasehold.MaxHold, c.MaxHold)
+	if c.Once != "" {
+		options = append(options, leasehold.Once(c.Once))
+	}
+	return options
 }
 
 type fields = map[string]any
@@ -59,9 +80,11 @@ func (d *driver) obey(c command) {
 	d.mu.Unlock()
 	switch c.Op {
 	case "acquire":
-		ctx, cancel := context.WithCancel(context.Background())
-		d.cancels[c.ID] = cancel
-		go d.acquire(ctx, c)
+		go d.acquire(d.cancellable(c), c)
+	case "work":
+		go d.work(d.cancellable(c), c)
+	case "serve":
+		go d.serve(d.cancellable(c), c)
 	case "cancel":
 		d.cancels[c.ID]()
 	case "check":
@@ -75,21 +98,14 @@ func (d *driver) obey(c command) {
 	}
 }
 
+func (d *driver) cancellable(c command) context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	d.cancels[c.ID] = cancel
+	return ctx
+}
+
 func (d *driver) acquire(ctx context.Context, c command) {
-	options := []leasehold.Option{leasehold.Owner(c.Owner)}
-	duration := func(option func(time.Duration) leasehold.Option, seconds *float64) {
-		if seconds != nil {
-			options = append(options, option(time.Duration(*seconds*float64(time.Second))))
-		}
-	}
-	duration(leasehold.TTL, c.TTL)
-	duration(leasehold.MaxWait, c.Wait)
-	duration(leasehold.MinHold, c.MinHold)
-	duration(leasehold.MaxHold, c.MaxHold)
-	if c.Once != "" {
-		options = append(options, leasehold.Once(c.Once))
-	}
-	lease, err := d.client.Lock(ctx, c.Key, options...)
+	lease, err := d.client.Lock(ctx, c.Key, c.options()...)
 	if err != nil {
 		d.fail(c, err)
 		return
@@ -142,9 +158,9 @@ var errorNames = []struct {
 	kind error
 	name string
 }{
+	{leasehold.ErrLost, "lost"},
 	{context.Canceled, "cancelled"},
 	{leasehold.ErrHeld, "held"},
-	{leasehold.ErrLost, "lost"},
 	{leasehold.ErrUnavailable, "unavailable"},
 	{leasehold.ErrAlreadyDone, "already_done"},
 	{leasehold.ErrDisabled, "disabled"},
