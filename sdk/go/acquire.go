@@ -23,6 +23,8 @@ const (
 	longestAttempt = longestWait - time.Hour
 	// A server without its database says so sooner than this, so a call that lasted longer was in line.
 	surelyInLine = 5 * time.Second
+	// A server refuses a call sooner than this, so one that it held for longer was accepted.
+	surelyAccepted = time.Second
 )
 
 // asking is one acquisition. It repeats its call under one id, and leaves nothing held if it fails.
@@ -40,6 +42,8 @@ type asking struct {
 	tryFirst bool
 	// busy is that answer, if it was that the caller must wait.
 	busy *HeldError
+	// accepted is whether the service has found no fault with the request or the caller.
+	accepted bool
 }
 
 // answer is what every call that grants leases replies.
@@ -128,6 +132,8 @@ func (a *asking) underID(ctx context.Context, id string) (_ []*Lease, failure *t
 		}
 		sent := time.Now()
 		failure = a.client.transport.Attempt(ctx, call).After(failure)
+		a.accepted = a.accepted || failure == nil || failure.Held >= surelyAccepted ||
+			failure.Reason == transport.ReasonHeld || failure.Reason == transport.ReasonDisabled
 		switch {
 		case failure == nil:
 			inDoubt = true
@@ -146,6 +152,7 @@ func (a *asking) underID(ctx context.Context, id string) (_ []*Lease, failure *t
 			} else if !backoff.Pause(ctx) {
 				return nil, failure
 			}
+		case failure.Full() && backoff.TryElsewhere(failure):
 		default:
 			return nil, failure
 		}

@@ -20,19 +20,13 @@ func (c *Client) Conn() grpc.ClientConnInterface { return conn{c} }
 
 type conn struct{ client *Client }
 
-// A repeat of these could undo later work, or hide that the first attempt succeeded.
-var unrepeatable = map[string]bool{
-	pb.AdminService_Forget_FullMethodName: true,
-	pb.AdminService_Revoke_FullMethodName: true,
-}
-
 func (c conn) Invoke(ctx context.Context, method string, request, reply any, options ...grpc.CallOption) error {
 	in, isRequest := request.(proto.Message)
 	out, isReply := reply.(proto.Message)
 	if !isRequest || !isReply {
 		return invalid("%s needs protobuf messages", method)
 	}
-	call := transport.Call{Method: method, Request: proto.Clone(in), Reply: out, Options: options, Unrepeatable: unrepeatable[method]}
+	call := transport.Call{Method: method, Request: proto.Clone(in), Reply: out, Options: options}
 	fillIn(call.Request, "namespace", c.client.namespace)
 	// These make a repeat count as the same call.
 	fillIn(call.Request, "request_id", uuid.NewString())
@@ -44,6 +38,10 @@ func (c conn) Invoke(ctx context.Context, method string, request, reply any, opt
 		call.Wait = max(in.GetWait().AsDuration(), 0)
 	case *pb.NextRunRequest:
 		call.Wait = nextRunWait
+	case *pb.ForgetRequest:
+		call.Unrepeatable = true
+	case *pb.RevokeRequest:
+		call.EndsLease = true
 	}
 	return c.client.call(ctx, call)
 }

@@ -33,7 +33,7 @@ func under(parent context.Context, leases []*Lease) *leaseContext {
 	ctx := &leaseContext{leases: leases}
 	ctx.Context, ctx.cancel = context.WithCancelCause(parent)
 	for _, lease := range leases {
-		if cause := lease.change(func() { lease.contexts = append(lease.contexts, ctx) }); cause != nil {
+		if cause := lease.change(func() { lease.cancels = append(lease.cancels, ctx.cancel) }); cause != nil {
 			ctx.cancel(cause)
 		}
 	}

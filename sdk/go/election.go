@@ -17,22 +17,30 @@ import (
 // After a lost term it campaigns again, and it outlasts any outage. It returns:
 //   - nil once ctx has ended, unless the last term failed with an error of its own;
 //   - lead's result, if lead returns while it still leads, which is how to resign;
-//   - an error, if the service refuses the candidate or the client is closed.
+//   - an error, if the service refuses the candidate from the start, or the client is closed.
+//
+// Once the candidate has led or stood in line, a refusal is only logged, and it keeps trying.
 func (c *Client) Lead(ctx context.Context, key string, lead func(context.Context, *Lease) error, options ...Option) error {
 	t, err := c.terms(leadMethod, options)
 	if err != nil {
 		return err
 	}
-	for ctx.Err() == nil {
-		lease, err := c.lock(ctx, key, t)
+	for established := false; ctx.Err() == nil; {
+		campaign := c.askingFor(key, t)
+		leases, err := c.acquire(ctx, campaign)
+		established = established || campaign.accepted
 		switch {
 		case err == nil:
-			if again, err := c.term(ctx, lease, lead); !again {
+			if again, err := c.term(ctx, leases[0], lead); !again {
 				return err
 			}
 		case ctx.Err() != nil:
 		case mayPass(err) || errors.Is(err, ErrDisabled):
 			c.log.WarnContext(ctx, "leasehold: cannot campaign for now", "key", key, "error", err)
+			c.pause(ctx)
+		case established && !errors.Is(err, ErrClosed):
+			c.log.WarnContext(ctx, "leasehold: a candidate is refused, and keeps trying", "key", key, "error", err)
+			c.transport.MoveOn()
 			c.pause(ctx)
 		default:
 			return err

@@ -36,8 +36,8 @@ func reportOf(result error) report {
 	return report{pb.Outcome_OUTCOME_FAILED, strings.ToValidUTF8(message[:min(len(message), longestMessage)], "")}
 }
 
-func (l *Lease) releaseRequest(r report) *pb.ReleaseRequest {
-	return &pb.ReleaseRequest{Key: l.key, LeaseId: l.id, Outcome: r.outcome, Message: r.message}
+func (h *holding) releaseRequest(r report) *pb.ReleaseRequest {
+	return &pb.ReleaseRequest{Key: h.key, LeaseId: h.id, Outcome: r.outcome, Message: r.message}
 }
 
 func (c *Client) run(ctx context.Context, leases []*Lease, work func(context.Context) error) (err error) {

@@ -19,7 +19,8 @@ const nextRunWait = 3 * time.Second
 // context ends only if that lease does.
 //
 // It outlasts any outage. When ctx ends, a run under way finishes, and then it returns nil. It
-// returns an error if the service refuses the runner or the client is closed.
+// returns an error if the service refuses its first call, or the client is closed. A later refusal
+// is only logged, and the runner keeps trying.
 func (c *Client) ServeJob(ctx context.Context, name string, work func(context.Context, *Lease, *pb.Run) error, options ...Option) error {
 	t, err := c.terms(jobMethod, options)
 	if err != nil {
@@ -42,6 +43,8 @@ type runner struct {
 	client   *Client
 	terms    *terms
 	name, id string
+	// established is whether the service has ever accepted the runner.
+	established bool
 }
 
 // next waits for a run. If it gives none, the runner has left, or Close takes it away.
@@ -63,6 +66,7 @@ func (r *runner) next(serving context.Context) (*Lease, *pb.Run, error) {
 		failure := c.transport.Attempt(ctx, transport.Call{
 			Method: pb.JobService_NextRun_FullMethodName, Request: request, Reply: reply, Wait: nextRunWait,
 		})
+		r.established = r.established || failure == nil
 		if failure == nil && reply.Lease != nil {
 			var leases []*Lease
 			leases, failure = c.accept(ctx, request.LeaseId, sent, answer{[]*pb.Lease{reply.Lease}, reply.ValidFor}, t, false)
@@ -80,6 +84,10 @@ func (r *runner) next(serving context.Context) (*Lease, *pb.Run, error) {
 			// A run that was granted to this id ended before it was collected.
 			c.withdraw(request.LeaseId, r.name)
 			request.LeaseId = uuid.NewString()
+		case !failure.MayPass() && r.established:
+			c.log.WarnContext(ctx, "leasehold: a runner is refused, and keeps trying", "job", r.name, "error", failure.Message)
+			c.transport.MoveOn()
+			c.pause(ctx)
 		case !failure.MayPass():
 			if inDoubt {
 				c.withdraw(request.LeaseId, r.name)

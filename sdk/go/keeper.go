@@ -23,7 +23,7 @@ type keeper struct {
 	running     tasks.Group
 
 	mu       sync.Mutex
-	schedule renewal.Schedule[*Lease]
+	schedule renewal.Schedule[*holding]
 }
 
 func startKeeper(c *Client) *keeper {
@@ -32,20 +32,20 @@ func startKeeper(c *Client) *keeper {
 	return k
 }
 
-func (k *keeper) add(lease *Lease, grant renewal.Grant) {
+func (k *keeper) add(lease *holding, grant renewal.Grant) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.schedule.Add(lease, grant, time.Now())
 	nudge(k.rescheduled)
 }
 
-func (k *keeper) remove(lease *Lease) {
+func (k *keeper) remove(lease *holding) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.schedule.Remove(lease)
 }
 
-func (k *keeper) leases() []*Lease {
+func (k *keeper) leases() []*holding {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return k.schedule.Leases()
@@ -72,7 +72,7 @@ func (k *keeper) run() {
 	}
 }
 
-func (k *keeper) renew(batch renewal.Batch[*Lease]) {
+func (k *keeper) renew(batch renewal.Batch[*holding]) {
 	defer nudge(k.rescheduled)
 	request := &pb.BatchRenewRequest{Namespace: k.client.namespace}
 	for _, lease := range batch.Leases {

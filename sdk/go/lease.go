@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,41 +13,27 @@ import (
 
 // Lease is the right to a key. The client renews it until it is released or lost, even if the work
 // hangs: set [MaxHold] where that matters. A lost lease never comes back. It is safe for concurrent use.
+//
+// A lease that the program drops without a release is still renewed. The client logs a warning when
+// the garbage collector finds it.
 type Lease struct {
-	client  *Client
-	key, id string
-	token   int64
-	ttl     time.Duration
-	ctx     *leaseContext
+	*holding
+	ctx *leaseContext
 	// seats is how many holders it allows on its key, itself included.
 	seats int32
 	// outer is the lease on the same key that it was taken under, if any.
 	outer *Lease
 	// unmarked is whether it has a Once mark, and has been given no result yet.
 	unmarked atomic.Bool
-
-	// The clock is read under this mutex, so that no renewal can follow a loss that someone has seen.
-	mu       sync.Mutex
-	deadline time.Time
-	// lapse is what a passing of the deadline would mean.
-	lapse    Loss
-	timer    *time.Timer
-	cause    error
-	givenUp  bool
-	contexts []*leaseContext
 }
 
 func (c *Client) hold(ctx context.Context, id string, t *terms, granted *pb.Lease, grant renewal.Grant) *Lease {
 	l := &Lease{
-		client: c, key: granted.GetKey(), id: id, token: granted.GetToken(),
-		seats: t.seats(), outer: c.leaseIn(ctx, granted.GetKey()),
-		ttl: grant.TTL, deadline: grant.Deadline(), lapse: lapseOf(grant),
+		holding: &holding{client: c, key: granted.GetKey(), id: id, token: granted.GetToken(), ttl: grant.TTL},
+		seats:   t.seats(), outer: c.leaseIn(ctx, granted.GetKey()),
 	}
 	l.unmarked.Store(t.once != "")
-	l.mu.Lock()
-	l.timer = time.AfterFunc(time.Until(l.deadline), func() { l.Err() })
-	c.keeper.add(l, grant)
-	l.mu.Unlock()
+	l.keep(l, grant)
 	l.ctx = under(context.WithoutCancel(ctx), []*Lease{l})
 	return l
 }
@@ -68,7 +53,7 @@ func (l *Lease) Context() context.Context { return l.ctx }
 
 // Err is nil while the lease is held. Then it is a [LostError], [ErrReleased] or [ErrClosed]. It
 // reads the clock, so it is right even just after the process was paused.
-func (l *Lease) Err() error { return l.change(func() {}) }
+func (l *Lease) Err() error { return l.err() }
 
 // Deadline is when the lease counts as lost, unless a renewal moves it later.
 func (l *Lease) Deadline() time.Time {
@@ -117,63 +102,4 @@ func (l *Lease) String() string { return fmt.Sprintf("%q with token %d", l.key, 
 func (l *Lease) GoString() string { return l.String() }
 
 // LogValue gives the key and the token to [slog].
-func (l *Lease) LogValue() slog.Value {
-	return slog.GroupValue(slog.String("key", l.key), slog.Int64("token", l.token))
-}
-
-// change applies a change to a lease that is still held, and gives the cause of its end if there is
-// one by then. Whoever ends the lease tells its contexts.
-func (l *Lease) change(apply func()) error {
-	l.mu.Lock()
-	if cause := l.cause; cause != nil {
-		l.mu.Unlock()
-		return cause
-	}
-	if time.Now().Before(l.deadline) {
-		apply()
-	} else {
-		l.cause = l.lost(l.lapse)
-	}
-	cause, contexts := l.cause, l.contexts
-	l.mu.Unlock()
-	if cause == nil {
-		return nil
-	}
-	for _, ctx := range contexts {
-		ctx.cancel(cause)
-	}
-	l.timer.Stop()
-	l.client.keeper.remove(l)
-	if lost, ok := cause.(*LostError); ok && lost.Loss != LossAbandoned {
-		l.client.log.Warn("leasehold: a lease was lost", "lease", l, "reason", lost.Loss.String())
-	}
-	return cause
-}
-
-func (l *Lease) end(cause error) error { return l.change(func() { l.cause = cause }) }
-
-// giveUp ends the lease, unless it has ended. The first caller is the one to release it.
-func (l *Lease) giveUp(cause error) (first bool, _ error) {
-	l.mu.Lock()
-	first, l.givenUp = !l.givenUp, true
-	l.mu.Unlock()
-	return first, l.end(cause)
-}
-
-func (l *Lease) extend(grant renewal.Grant) {
-	l.change(func() {
-		if l.lapse = lapseOf(grant); grant.Deadline().After(l.deadline) {
-			l.deadline = grant.Deadline()
-			l.timer.Reset(time.Until(l.deadline))
-		}
-	})
-}
-
-func (l *Lease) lost(loss Loss) error { return &LostError{Key: l.key, Token: l.token, Loss: loss} }
-
-func lapseOf(grant renewal.Grant) Loss {
-	if grant.Capped() {
-		return LossMaxHold
-	}
-	return LossExpired
-}
+func (l *Lease) LogValue() slog.Value { return l.logValue() }

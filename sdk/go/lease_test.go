@@ -1,12 +1,11 @@
 package leasehold_test
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"regexp"
+	"runtime"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -187,8 +186,8 @@ func TestCloseSaysWhenAnOutageLeavesLeasesToExpire(t *testing.T) {
 
 func TestALeasesSecretIsNeitherLoggedNorPrinted(t *testing.T) {
 	ctx, observer := parallel(t)
-	var log bytes.Buffer
-	client := beside(t, observer, endpoints, leasehold.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
+	var log logbook
+	client := beside(t, observer, endpoints, log.option())
 	lease := kit.Must(client.Lock(ctx, "k", leasehold.TTL(6*time.Second)))
 	revoke(client, lease)
 	lossOf(t, lease.Context())
@@ -201,8 +200,8 @@ func TestALeasesSecretIsNeitherLoggedNorPrinted(t *testing.T) {
 
 func TestWorkThatReleasesItsOwnLeaseIsWarnedThatItsMarkIsNotDone(t *testing.T) {
 	ctx, observer := parallel(t)
-	var log bytes.Buffer
-	client := beside(t, observer, endpoints, leasehold.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
+	var log logbook
+	client := beside(t, observer, endpoints, log.option())
 	for _, end := range []func(context.Context, *leasehold.Lease) error{
 		func(ctx context.Context, lease *leasehold.Lease) error { return lease.Release(ctx) },
 		func(ctx context.Context, lease *leasehold.Lease) error { return lease.Finish(ctx, nil) },
@@ -212,4 +211,23 @@ func TestWorkThatReleasesItsOwnLeaseIsWarnedThatItsMarkIsNotDone(t *testing.T) {
 	kit.Is(t, client.Do(ctx, "k", succeed, leasehold.Once("v1")), leasehold.ErrAlreadyDone)
 	client.Close()
 	kit.Equal(t, strings.Count(log.String(), "is not done"), 1)
+}
+
+func TestALeaseThatIsDroppedIsWarnedOfAndStaysHeld(t *testing.T) {
+	ctx, observer := parallel(t)
+	var log logbook
+	client := beside(t, observer, endpoints, log.option())
+	kept := kit.Must(client.Lock(ctx, "kept")).Context()
+	kit.OK(t, client.Do(ctx, "released", succeed))
+	kit.Must(client.Lock(ctx, "alone"))
+	kit.Must(client.LockAll(ctx, []string{"grouped"}))
+	kit.Eventually(t, "both warnings", func() bool {
+		runtime.GC()
+		return strings.Contains(log.String(), "key=alone") && strings.Contains(log.String(), "key=grouped")
+	})
+	kit.Equal(t, strings.Count(log.String(), "dropped without a release"), 2)
+	kit.OK(t, kept.Err())
+	kit.Equal(t, isFree(observer, "alone"), false)
+	kit.OK(t, client.Close())
+	kit.Equal(t, isFree(observer, "alone"), true)
 }

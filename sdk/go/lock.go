@@ -20,7 +20,11 @@ func (c *Client) Lock(ctx context.Context, key string, options ...Option) (*Leas
 	if err != nil {
 		return nil, err
 	}
-	return c.lock(ctx, key, t)
+	leases, err := c.acquire(ctx, c.askingFor(key, t))
+	if err != nil {
+		return nil, err
+	}
+	return leases[0], nil
 }
 
 // TryLock takes a key if it is free, and otherwise fails with a [HeldError].
@@ -37,19 +41,15 @@ func (c *Client) Do(ctx context.Context, key string, work func(context.Context, 
 	return lease.Run(ctx, work)
 }
 
-func (c *Client) lock(ctx context.Context, key string, t *terms) (*Lease, error) {
-	leases, err := c.acquire(ctx, &asking{terms: t, keys: []string{key}, prepare: func(id string, wait *durationpb.Duration) (transport.Call, func() answer) {
+func (c *Client) askingFor(key string, t *terms) *asking {
+	return &asking{terms: t, keys: []string{key}, prepare: func(id string, wait *durationpb.Duration) (transport.Call, func() answer) {
 		request, reply := &pb.AcquireRequest{
 			Namespace: c.namespace, Key: key, LeaseId: id, Wait: wait, Owner: t.owner, Metadata: t.metadata,
 			Ttl: t.ttl, MaxHold: t.maxHold, MinHold: t.minHold, Mode: t.mode, Limit: t.limit, Once: t.once, Remember: t.remember,
 		}, &pb.AcquireResponse{}
 		return transport.Call{Method: pb.LockService_Acquire_FullMethodName, Request: request, Reply: reply},
 			func() answer { return answer{[]*pb.Lease{reply.GetLease()}, reply.GetValidFor()} }
-	}})
-	if err != nil {
-		return nil, err
-	}
-	return leases[0], nil
+	}}
 }
 
 // LockAll waits until it can take all of the keys at once, as [Client.Lock] does for one. Callers

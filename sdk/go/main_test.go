@@ -4,6 +4,8 @@ import (
 	"context"
 	"log/slog"
 	"os"
+	"strings"
+	"sync"
 	"testing"
 
 	"leasehold.invalid/leasehold"
@@ -50,7 +52,7 @@ func isFree(client *leasehold.Client, key string) bool {
 }
 
 func revoke(client *leasehold.Client, lease *leasehold.Lease) {
-	kit.Must(pb.NewAdminServiceClient(client.Conn()).Revoke(context.Background(), &pb.RevokeRequest{Key: lease.Key(), Token: lease.Token()}))
+	kit.Must(client.Revoke(context.Background(), lease.Key(), lease.Token(), ""))
 }
 
 func lastEvent(client *leasehold.Client, key string) *pb.Event {
@@ -68,6 +70,28 @@ func lossOf(t *testing.T, ctx context.Context) leasehold.Loss {
 		t.Fatalf("the context ended with %v", context.Cause(ctx))
 	}
 	return lost.Loss
+}
+
+// logbook collects a client's log, and may be read while the client writes to it.
+type logbook struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *logbook) option() leasehold.ClientOption {
+	return leasehold.WithLogger(slog.New(slog.NewTextHandler(l, nil)))
+}
+
+func (l *logbook) Write(line []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(line)
+}
+
+func (l *logbook) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
 }
 
 func errOf[T any](_ T, err error) error { return err }

@@ -32,6 +32,13 @@ func plainHTTP2() *http.Protocols {
 	return &protocols
 }
 
+// forwarder passes calls on to the tests' server.
+func forwarder() *httputil.ReverseProxy {
+	forward := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: endpoints})
+	forward.Transport = &http.Transport{Protocols: plainHTTP2()}
+	return forward
+}
+
 func page(status int) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(status)
@@ -68,8 +75,7 @@ func TestAWaitThatAProxyKeepsCuttingOutlastsTheRetries(t *testing.T) {
 			ctx, holder := parallel(t)
 			lease := kit.Must(holder.Lock(ctx, "k"))
 			var cuts atomic.Int32
-			forward := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: endpoints})
-			forward.Transport = &http.Transport{Protocols: plainHTTP2()}
+			forward := forwarder()
 			forward.ErrorHandler = func(w http.ResponseWriter, r *http.Request, _ error) {
 				cuts.Add(1)
 				cut(w, r)
@@ -142,8 +148,7 @@ func TestCallsWithShortDeadlinesMoveOnFromAFrozenServer(t *testing.T) {
 
 func TestAReleaseThatOneServerRefusesGoesToTheNext(t *testing.T) {
 	ctx, observer := parallel(t)
-	forward := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: endpoints})
-	forward.Transport = &http.Transport{Protocols: plainHTTP2()}
+	forward := forwarder()
 	list := proxy(t, func(w http.ResponseWriter, r *http.Request) {
 		if strings.HasSuffix(r.URL.Path, "Release") {
 			page(403)(w, r)

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -69,7 +70,12 @@ func TestAPIKeysAndTLSWorkFromOptionsAndFromTheEnvironment(t *testing.T) {
 	kit.Eventually(t, "an untrusted server to be refused", func() bool {
 		err := lock("https://"+secured.Endpoint, key, leasehold.WithRetryFor(0))
 		kit.Is(t, err, leasehold.ErrUnavailable)
-		return strings.Contains(err.Error(), "unknown authority")
+		return regexp.MustCompile("unknown authority.*WithCAFile.*docs/security.md").MatchString(err.Error())
+	})
+	// The server's hanging up may overtake its reason.
+	kit.Eventually(t, "an authority to be refused as a client's certificate", func() bool {
+		err := lock(secured.Endpoint, trust, leasehold.WithCertificateFiles(authority.certFile, authority.keyFile), leasehold.WithRetryFor(0))
+		return regexp.MustCompile("WithCertificateFiles.*docs/security.md").MatchString(fmt.Sprint(err))
 	})
 
 	rotated := issue(t, "stranger", nil).certFile

@@ -23,6 +23,7 @@ type Backoff struct {
 	Until time.Time
 
 	servers  int
+	round    func() int
 	failures int
 	refusals int
 	since    time.Time
@@ -36,7 +37,7 @@ func (b *Backoff) Reset() {
 // TryElsewhere counts a refusal, and reports whether another server may yet take the call.
 func (b *Backoff) TryElsewhere(refusal *Failure) bool {
 	b.refusals++
-	return !refusal.Invalid() && b.refusals < b.servers
+	return !refusal.Invalid() && b.refusals < b.round()
 }
 
 // Pause counts a failure, and waits until the next attempt. It reports false if there is to be none.

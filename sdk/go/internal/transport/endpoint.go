@@ -15,9 +15,9 @@ import (
 
 // endpoint is one entry of the list of servers. Its name may stand for several addresses.
 type endpoint struct {
-	host, port string
-	secure     bool
-	lookup     func(ctx context.Context, host string) ([]string, error)
+	name   name
+	port   string
+	secure bool
 
 	mu sync.Mutex
 	// failed says when each address last let a call down.
@@ -47,7 +47,7 @@ func parseEndpoints(list string, tlsSetUp bool) ([]*endpoint, error) {
 }
 
 func parseEndpoint(text string, tlsSetUp bool) (*endpoint, error) {
-	parsed := &endpoint{port: "7420", secure: tlsSetUp, lookup: net.DefaultResolver.LookupHost}
+	parsed := &endpoint{port: "7420", secure: tlsSetUp, name: name{resolve: net.DefaultResolver.LookupIPAddr}}
 	if scheme, rest, found := strings.Cut(text, "://"); found {
 		switch {
 		case scheme == "https":
@@ -67,7 +67,7 @@ func parseEndpoint(text string, tlsSetUp bool) (*endpoint, error) {
 		strings.Contains(address.Hostname(), ":") && text[0] != '[' {
 		return nil, errors.New("not host:port")
 	}
-	parsed.host = address.Hostname()
+	parsed.name.host = address.Hostname()
 	if address.Port() != "" {
 		parsed.port = address.Port()
 	}
@@ -78,13 +78,13 @@ func parseEndpoint(text string, tlsSetUp bool) (*endpoint, error) {
 }
 
 func (e *endpoint) String() string {
-	return net.JoinHostPort(e.host, e.port)
+	return net.JoinHostPort(e.name.host, e.port)
 }
 
 // dial connects to the address that failed longest ago, if ever, and says which that was. So a name
 // that stands for several servers is not stuck with one that accepts connections but cannot serve.
-func (e *endpoint) dial(ctx context.Context) (net.Conn, string, error) {
-	addresses, err := e.lookup(ctx, e.host)
+func (e *endpoint) dial(ctx, lifetime context.Context) (net.Conn, string, error) {
+	addresses, err := e.name.addresses(ctx, lifetime)
 	if err != nil {
 		return nil, "", err
 	}

@@ -3,6 +3,7 @@ package transport
 import (
 	"cmp"
 	"strings"
+	"time"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
@@ -33,6 +34,8 @@ type Failure struct {
 	Sent bool
 	// Cut is whether a working server had been holding the call, which is then no sign of an outage.
 	Cut bool
+	// Held is how long the call was with a working server, before that answered it or it was cut.
+	Held time.Duration
 }
 
 // Unavailable makes the failure of a call that got no answer.
@@ -53,8 +56,11 @@ func (f *Failure) Unanswered() bool {
 
 // MayPass reports whether it is an outage or a full server.
 func (f *Failure) MayPass() bool {
-	return f.Unanswered() || f.Code == codes.ResourceExhausted
+	return f.Unanswered() || f.Full()
 }
+
+// Full reports whether the server is at a limit. The attempt then had no effect.
+func (f *Failure) Full() bool { return f.Code == codes.ResourceExhausted }
 
 // Invalid reports whether the request itself is at fault.
 func (f *Failure) Invalid() bool {
@@ -97,5 +103,22 @@ func failureOf(err error) *Failure {
 	if strings.HasPrefix(failure.Message, "stream terminated by RST_STREAM") {
 		failure.Code = codes.Unavailable
 	}
+	failure.Message += certificateAdvice(failure.Message)
 	return failure
+}
+
+// certificateAdvice says what to do about a refused certificate. gRPC passes on only the text of
+// a handshake's error.
+func certificateAdvice(message string) string {
+	const commands = "; docs/security.md has the commands that make one"
+	_, alert, _ := strings.Cut(message, "remote error: tls: ")
+	switch {
+	case strings.Contains(message, "tls: failed to verify certificate"):
+		return ". The server needs a current certificate that names this host, from an authority that the client" +
+			" trusts (WithCAFile or LEASEHOLD_CA_CERT)" + commands
+	case strings.Contains(alert, "certificate"):
+		return ". The client needs a current certificate (WithCertificateFiles or LEASEHOLD_CLIENT_CERT), from an" +
+			" authority that the server trusts" + commands
+	}
+	return ""
 }

@@ -34,8 +34,7 @@ type link struct {
 	conn   *grpc.ClientConn
 	server int
 	lane   Lane
-	// address is the one of the endpoint's addresses that it reached.
-	address atomic.Pointer[string]
+	dialed atomic.Pointer[dialed]
 
 	calls, longCalls int
 	probing          bool
@@ -44,6 +43,12 @@ type link struct {
 	// heard is when a probe last found its server serving.
 	heard  time.Time
 	silent bool
+}
+
+// dialed says which of its endpoint's addresses a link reached, and when.
+type dialed struct {
+	address string
+	at      time.Time
 }
 
 // take gives a link to the present server, for one call.
@@ -97,13 +102,46 @@ func (t *Transport) avoid(l *link) {
 		return
 	}
 	l.retired = true
-	if address := l.address.Load(); address != nil {
-		t.endpoints[l.server].blame(*address)
+	if dialed := l.dialed.Load(); dialed != nil {
+		t.endpoints[l.server].blame(dialed.address)
 	}
-	if t.current == l.server {
+	t.leave(l.server)
+	t.closeIfDone(l)
+}
+
+// passOver moves on from a server that is full. New connections would add to its load, so the link
+// is kept, unless a new one would reach another of the name's addresses.
+func (t *Transport) passOver(l *link) {
+	if t.endpoints[l.server].name.count() > 1 {
+		t.avoid(l)
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.leave(l.server)
+}
+
+// MoveOn sends later calls to the next server.
+func (t *Transport) MoveOn() {
+	if l, failure := t.take(Calls, false); failure == nil {
+		t.avoid(l)
+		t.put(l, false)
+	}
+}
+
+func (t *Transport) leave(server int) {
+	if t.current == server {
 		t.current = (t.current + 1) % len(t.endpoints)
 	}
-	t.closeIfDone(l)
+}
+
+// round is how many moves it takes to have tried every address of every endpoint.
+func (t *Transport) round() int {
+	most := 1
+	for _, each := range t.endpoints {
+		most = max(most, each.name.count())
+	}
+	return most * len(t.endpoints)
 }
 
 func (t *Transport) closeIfDone(l *link) {
@@ -130,9 +168,9 @@ func (t *Transport) open(server int, lane Lane) (*link, error) {
 	options := []grpc.DialOption{
 		grpc.WithTransportCredentials(security),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			conn, address, err := endpoint.dial(ctx)
+			conn, address, err := endpoint.dial(ctx, t.ctx)
 			if err == nil {
-				opened.address.Store(&address)
+				opened.dialed.Store(&dialed{address, time.Now()})
 			}
 			return conn, err
 		}),

@@ -52,16 +52,21 @@ func (t *Transport) needsProbe(l *link) bool {
 	return l.probing
 }
 
-// explain adds what the probes know to the failure of a call that began at the given time.
+// explain adds what the probes and lookups know to the failure of a call that began at the given time.
 func (t *Transport) explain(failure *Failure, l *link, began time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if !failure.Unanswered() {
-		return
+	endpoint, lasted := t.endpoints[l.server], time.Since(began)
+	if failure.Unanswered() {
+		if lasted >= slowLookup && endpoint.name.awaitsDNS() {
+			failure.Code, failure.Message = codes.Unavailable, endpoint.name.silence().Error()
+		} else if l.silent {
+			failure.Code, failure.Message = codes.Unavailable, endpoint.String()+" stopped answering"
+		}
+		// Calls share a link's probes, so one that is cut early may have had none of its own.
+		failure.Cut = failure.Sent && lasted >= firstProbe && began.Sub(l.heard) < probeInterval
 	}
-	if l.silent {
-		failure.Code, failure.Message = codes.Unavailable, t.endpoints[l.server].String()+" stopped answering"
+	if dialed := l.dialed.Load(); dialed != nil && (failure.Cut || !failure.Unanswered()) {
+		failure.Held = min(lasted, time.Since(dialed.at))
 	}
-	// Calls share a link's probes, so one that is cut early may have had none of its own.
-	failure.Cut = failure.Sent && time.Since(began) >= firstProbe && began.Sub(l.heard) < probeInterval
 }

@@ -76,7 +76,7 @@ func (t *Transport) Close() {
 
 // Backoff starts a run of failures, with the client's own patience.
 func (t *Transport) Backoff() *Backoff {
-	return &Backoff{Patience: t.config.RetryFor, servers: len(t.endpoints)}
+	return &Backoff{Patience: t.config.RetryFor, servers: len(t.endpoints), round: t.round}
 }
 
 // Call is a unary call.
@@ -95,20 +95,28 @@ type Call struct {
 	Insistent bool
 	// Unrepeatable is for a call that must not be sent twice.
 	Unrepeatable bool
+	// EndsLease is for a call whose repeat finds the lease lost if the first attempt worked.
+	EndsLease bool
 }
 
-// Do makes a call, and repeats it while it gets no answer.
+// Do makes a call, and repeats it while it gets no answer. If a server is full, it tries the others.
 func (t *Transport) Do(ctx context.Context, call Call, backoff *Backoff) *Failure {
 	var failure *Failure
-	for {
+	// inDoubt is whether an attempt that got no answer may have taken effect.
+	for inDoubt := false; ; {
 		if failure = t.Attempt(ctx, call).After(failure); failure == nil {
 			return nil
 		}
-		if call.Insistent && !failure.MayPass() && backoff.TryElsewhere(failure) {
-			continue
-		}
-		again := failure.Unanswered() || call.Insistent && failure.MayPass()
-		if !again || call.Unrepeatable && failure.Sent || !backoff.Pause(ctx) {
+		inDoubt = inDoubt || failure.Sent && failure.Unanswered()
+		switch {
+		case failure.Unanswered() || call.Insistent && failure.Full():
+			if call.Unrepeatable && inDoubt || !backoff.Pause(ctx) {
+				return failure
+			}
+		case (call.Insistent || failure.Full()) && backoff.TryElsewhere(failure):
+		case inDoubt && (failure.Full() || call.EndsLease && failure.Reason == ReasonLeaseLost):
+			return Unavailable("an attempt got no answer and may have taken effect, and its repeat was refused: " + failure.Message)
+		default:
 			return failure
 		}
 	}
@@ -168,6 +176,8 @@ func (t *Transport) Attempt(ctx context.Context, call Call) *Failure {
 		t.config.Log.DebugContext(ctx, "leasehold: moving on from a server",
 			"server", t.endpoints[l.server].String(), "method", call.Method, "error", failure.Message)
 		t.avoid(l)
+	} else if failure.Full() {
+		t.passOver(l)
 	}
 	return failure
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -43,26 +44,58 @@ func TestOtherServersComeFirstAndThenDelaysDoubleUntilTheTimeIsUp(t *testing.T) 
 	kit.Equal(t, now.Sub(start), 10*time.Second)
 }
 
-func TestACallMovesOnToTheNextAddressOfAName(t *testing.T) {
-	serve := func(address string, options ...grpc.ServerOption) net.Addr {
-		listener, server := kit.Must(net.Listen("tcp", address)), grpc.NewServer(options...)
-		grpc_health_v1.RegisterHealthServer(server, health.NewServer())
-		go server.Serve(listener)
-		t.Cleanup(server.Stop)
-		return listener.Addr()
-	}
-	_, port, _ := net.SplitHostPort(serve("127.0.0.1:0").String())
-	serve("127.0.0.2:"+port, grpc.UnaryInterceptor(func(context.Context, any, *grpc.UnaryServerInfo, grpc.UnaryHandler) (any, error) {
-		return nil, status.Error(codes.Unavailable, "no database")
-	}))
-	transport := kit.Must(New(Config{Endpoints: "locks.invalid:" + port, RequestTimeout: kit.Patience, RetryFor: kit.Patience, Log: slog.Default()}))
-	defer transport.Close()
-	transport.endpoints[0].lookup = func(context.Context, string) ([]string, error) { return []string{"127.0.0.2", "127.0.0.1"}, nil }
+// serve starts a server of health checks, and gives its port.
+func serve(t *testing.T, address string, options ...grpc.ServerOption) string {
+	listener, server := kit.Must(net.Listen("tcp", address)), grpc.NewServer(options...)
+	grpc_health_v1.RegisterHealthServer(server, health.NewServer())
+	go server.Serve(listener)
+	t.Cleanup(server.Stop)
+	_, port, _ := net.SplitHostPort(listener.Addr().String())
+	return port
+}
 
-	call := Call{
+// named makes a transport whose one endpoint is a name.
+func named(t *testing.T, port string, resolve func(context.Context, string) ([]net.IPAddr, error)) *Transport {
+	transport := kit.Must(New(Config{Endpoints: "locks.invalid:" + port, RequestTimeout: kit.Patience, RetryFor: kit.Patience, Log: slog.Default()}))
+	t.Cleanup(transport.Close)
+	transport.endpoints[0].name.resolve = resolve
+	return transport
+}
+
+func check() Call {
+	return Call{
 		Method:  grpc_health_v1.Health_Check_FullMethodName,
 		Request: &grpc_health_v1.HealthCheckRequest{}, Reply: &grpc_health_v1.HealthCheckResponse{},
 	}
-	kit.Equal(t, transport.Attempt(t.Context(), call).Message, "no database")
-	kit.Equal(t, transport.Do(t.Context(), call, transport.Backoff()), nil)
+}
+
+func TestACallMovesOnToTheNextAddressOfAName(t *testing.T) {
+	for _, code := range []codes.Code{codes.Unavailable, codes.ResourceExhausted} {
+		var refused atomic.Bool
+		port := serve(t, "127.0.0.1:0")
+		serve(t, "127.0.0.2:"+port, grpc.UnaryInterceptor(func(context.Context, any, *grpc.UnaryServerInfo, grpc.UnaryHandler) (any, error) {
+			refused.Store(true)
+			return nil, status.Error(code, "not here")
+		}))
+		transport := named(t, port, func(context.Context, string) ([]net.IPAddr, error) {
+			return []net.IPAddr{{IP: net.IPv4(127, 0, 0, 2)}, {IP: net.IPv4(127, 0, 0, 1)}}, nil
+		})
+		kit.Equal(t, transport.Do(t.Context(), check(), transport.Backoff()), nil)
+		kit.Equal(t, refused.Load(), true)
+	}
+}
+
+func TestAContextThatEndsDuringALookupNamesDNSAndCloseEndsTheLookup(t *testing.T) {
+	ended := make(chan struct{}, 2)
+	transport := named(t, "1", func(ctx context.Context, _ string) ([]net.IPAddr, error) {
+		<-ctx.Done()
+		ended <- struct{}{}
+		return nil, ctx.Err()
+	})
+	brief, cancel := context.WithTimeout(t.Context(), time.Second)
+	defer cancel()
+	kit.Equal(t, transport.Do(brief, check(), transport.Backoff()).Message, "DNS has not answered for locks.invalid")
+	kit.Equal(t, len(ended), 0)
+	transport.Close()
+	kit.Receive(t, ended)
 }
