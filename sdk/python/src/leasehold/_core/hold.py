@@ -112,7 +112,7 @@ class Hold:
         self.unmarked = False
         """Whether it has a `once` mark, and has been given no outcome."""
         self.listeners: set[Callable[[], None]] = set()
-        """Called on any thread, when the lease is renewed, or lost before its deadline."""
+        """Called on any thread, at a loss before the deadline, and at an isolated run's renewals."""
         self._lease_id = lease_id
         self._loss: str | None = None
 

@@ -59,7 +59,8 @@ def answered(batch: Batch, responses: list[Json], now: float) -> None:
             hold.grant = grant = replace(hold.grant, sent=batch.sent, valid_for=valid_for)
             hold.deadline = max(hold.deadline, grant.deadline)
             hold.attempt, hold.failures, hold.due = None, 0, batch.sent + grant.interval
-            hold.notify()
+            if grant.isolated:
+                hold.notify()
 
 
 def failed(batch: Batch, now: float) -> None:
