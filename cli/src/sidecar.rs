@@ -1,5 +1,6 @@
 //! The HTTP interface of `leasehold elect`.
 
+use std::convert::Infallible;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,7 +13,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use leasehold_client::proto::Lease;
-use leasehold_client::{Client, Election, Error};
+use leasehold_client::{Client, Election};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -37,8 +38,8 @@ impl Sidecar {
         Self { election, max_silence, last_heartbeat, leader }
     }
 
-    /// Keeps track of who leads, until the service refuses to tell.
-    pub async fn follow(&self, client: &Client, key: &str) -> Error {
+    /// Keeps track of who leads, through outages and refusals. Only the campaign can end the sidecar.
+    pub async fn follow(&self, client: &Client, key: &str) -> Infallible {
         let mut observer = client.observe(key);
         loop {
             match observer.recv().await {
@@ -49,11 +50,10 @@ impl Sidecar {
                     });
                     self.leader.send_replace(leader);
                 }
-                Err(error) if error.is_unavailable() || matches!(error, Error::LimitReached(_)) => {
+                Err(_) => {
                     tokio::time::sleep(PAUSE).await;
                     observer = client.observe(key);
                 }
-                Err(error) => return error,
             }
         }
     }

@@ -2,14 +2,13 @@
 //!
 //!     cargo run --example lock
 
-use std::{env, time::Duration};
+use std::time::Duration;
 
 use leasehold_client::{Client, Error};
 
 #[tokio::main]
 async fn main() -> Result<(), Error> {
-    let endpoints = env::var("LEASEHOLD_ENDPOINT").unwrap_or("localhost:7420".into());
-    let client = Client::connect(endpoints).await?;
+    let client = Client::builder_from_env()?.connect().await?;
 
     let guard = client.lock("reports/nightly").ttl(Duration::from_secs(30)).acquire().await?;
     guard.run(build_report(guard.token())).await?; // stops the work if the lease is lost

@@ -5,7 +5,7 @@
 use std::{env, time::Duration};
 
 use leasehold_client::{
-    Breaker, Client, Error, Locker, Report, Result, Retry, Update, proto::HistoryRequest,
+    Breaker, Client, Error, Locker, Report, Result, Retry, Update, proto::ListNamespacesRequest,
 };
 
 #[tokio::main]
@@ -103,9 +103,10 @@ async fn watch(client: &Client) -> Result<()> {
 }
 
 async fn history(client: &Client) -> Result<()> {
-    let request = HistoryRequest { key: "prices".into(), ..Default::default() };
-    let events = client.call(request).await?.events;
+    let events = client.history("prices", 50).await?;
     println!("prices has {} events", events.len());
+    let namespaces = client.call(ListNamespacesRequest::default()).await?.namespaces;
+    println!("the namespaces are {namespaces:?}");
     Ok(())
 }
 

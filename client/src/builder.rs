@@ -12,6 +12,7 @@ use crate::{
 };
 
 const DEFAULT_PORT: u16 = 7420;
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Together these find a silent server in 3 s, while a waiter's place in line is still kept.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
@@ -50,7 +51,7 @@ impl ClientBuilder {
             api_key: None,
             tls: None,
             retry: Retry::default(),
-            request_timeout: Duration::from_secs(5),
+            request_timeout: REQUEST_TIMEOUT,
             breaker: Breaker::default(),
             meter: MeterChoice::default(),
         }
@@ -126,7 +127,7 @@ impl ClientBuilder {
             Some(ApiKey::File(file)) => Credentials::of_file(file.clone())?,
         };
         let tls_files = self.tls.clone().filter(Tls::has_files);
-        let servers = Servers::new(endpoints, tls_files, credentials);
+        let servers = Servers::new(endpoints, tls_files, credentials, self.request_timeout);
         self.on(Backend::Service(servers))
     }
 

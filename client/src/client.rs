@@ -1,6 +1,6 @@
 //! The client itself. Each recipe's module adds its own entry point.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use crate::{
     ClientBuilder, Connection, Result, Rpc,
@@ -23,7 +23,8 @@ impl Client {
     }
 
     /// Starts a client's settings. `endpoints` is a comma-separated list of `host`, `host:port` or
-    /// URLs. Calls go to the first until it fails, and then to the next.
+    /// URLs. Calls go to the first until it fails, and then to the next. It reads no variables:
+    /// [`Client::builder_from_env`] does.
     pub fn builder(endpoints: impl Into<String>) -> ClientBuilder {
         ClientBuilder::new(endpoints.into())
     }
@@ -52,9 +53,9 @@ impl Client {
     ///
     /// ```no_run
     /// # async fn example(client: leasehold_client::Client) -> leasehold_client::Result<()> {
-    /// use leasehold_client::proto::GetRequest;
+    /// use leasehold_client::proto::ListJobsRequest;
     ///
-    /// let lock = client.call(GetRequest { key: "migrate".into(), ..Default::default() }).await?.lock;
+    /// let jobs = client.call(ListJobsRequest::default()).await?.jobs;
     /// # Ok(())
     /// # }
     /// ```
@@ -68,10 +69,10 @@ impl Client {
         self.transport.connection().await
     }
 
-    /// For `leasehold health`: a connection to each address of each endpoint.
+    /// For `leasehold health`: a connection to each address of each endpoint. `patience` is for DNS.
     #[doc(hidden)]
-    pub async fn each_address(&self) -> Result<Vec<PastProxies>> {
-        self.transport.servers()?.each_address().await
+    pub async fn each_address(&self, patience: Duration) -> Result<Vec<PastProxies>> {
+        self.transport.servers()?.each_address(patience).await
     }
 
     /// Whether the [circuit breaker](crate::Breaker) is open.

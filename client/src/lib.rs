@@ -28,6 +28,8 @@
 //! | elect a leader | [`Client::election`], [`Client::observe`] |
 //! | run or start a job | [`Client::job`], [`Client::trigger`] |
 //! | follow changes | [`Client::watch_key`], [`Client::watch_prefix`] |
+//! | look at keys | [`Client::get`], [`Client::list`], [`Client::check`], [`Client::history`] |
+//! | act as an operator | [`Client::revoke`], [`Client::disable`], [`Client::enable`], [`Client::forget`] |
 //! | guard an RPC or a route | [`layer`] |
 //! | run the same code with no service | [`Locker`] |
 //! | make any other call | [`Client::call`] |
@@ -41,8 +43,11 @@
 
 mod builder;
 mod client;
+mod environment;
 mod error;
 mod lease;
+mod operate;
+mod read;
 mod recipes;
 mod telemetry;
 mod transport;

@@ -2,7 +2,9 @@
 //! files in this package.
 
 mod redact;
-// Shared by the server, the client and the command line. It is no part of the contract.
+// These two are shared by the server, the client and the command line. They are no part of the contract.
+#[doc(hidden)]
+pub mod dns;
 #[doc(hidden)]
 pub mod text;
 

@@ -1,4 +1,7 @@
-//! Users' text as it is shown: as typed, but with nothing that could act on a terminal or a log.
+//! Users' text: how durations are read, and how it is shown with nothing that could act on a
+//! terminal or a log.
+
+use std::time::Duration;
 
 /// Spells out the controls, as `\n` or `\u{1b}`.
 pub fn escape(text: &str) -> String {
@@ -36,6 +39,24 @@ fn is_control(character: char) -> bool {
         || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{feff}')
         || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{206f}')
         || matches!(character, '\u{fff9}'..='\u{fffb}')
+}
+
+/// Reads `500ms`, `30s`, `2h` or `1h 30m`. A bare number is seconds, as for flock(1).
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let text = text.trim();
+    let duration = match text.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => sum_of_terms(text),
+    };
+    duration.ok_or_else(|| "expected a duration such as 500ms, 30s or 2h".into())
+}
+
+/// humantime panics on some sums that overflow, so it is given one number and unit at a time.
+pub fn sum_of_terms(text: &str) -> Option<Duration> {
+    let characters: Vec<_> = text.chars().collect();
+    let terms = characters.chunk_by(|one, next| !one.is_alphabetic() || next.is_alphabetic());
+    let terms = terms.map(|term| humantime::parse_duration(&String::from_iter(term)).ok());
+    terms.reduce(|sum, term| sum?.checked_add(term?))?
 }
 
 #[cfg(test)]

@@ -1,8 +1,10 @@
 //! Text as people type it, and as editors really save it.
 
-use std::time::Duration;
-
 use std::{fmt, path::Path};
+
+#[doc(hidden)]
+pub use leasehold_proto::text::duration;
+pub(crate) use leasehold_proto::text::sum_of_terms;
 
 /// Why a file's bytes are not text.
 #[derive(Debug, thiserror::Error)]
@@ -36,25 +38,6 @@ pub fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
     Ok(text.trim_start_matches('\u{FEFF}').to_owned())
 }
 
-/// Reads `500ms`, `30s`, `2h` or `1h 30m`. A bare number is seconds, as for flock(1).
-#[doc(hidden)]
-pub fn duration(text: &str) -> Result<Duration, String> {
-    let text = text.trim();
-    let duration = match text.parse::<f64>() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => sum_of_terms(text),
-    };
-    duration.ok_or_else(|| "expected a duration such as 500ms, 30s or 2h".into())
-}
-
-/// humantime panics on some sums that overflow, so it is given one number and unit at a time.
-pub(crate) fn sum_of_terms(text: &str) -> Option<Duration> {
-    let characters: Vec<_> = text.chars().collect();
-    let terms = characters.chunk_by(|one, next| !one.is_alphabetic() || next.is_alphabetic());
-    let terms = terms.map(|term| humantime::parse_duration(&String::from_iter(term)).ok());
-    terms.reduce(|sum, term| sum?.checked_add(term?))?
-}
-
 fn utf8(bytes: &[u8]) -> Result<String, DecodeError> {
     str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
         let line = bytes[..error.valid_up_to()].split(|byte| *byte == b'\n').count();
@@ -74,6 +57,8 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, DecodeError> 
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use leasehold_seeded::for_each_case;
 
     use super::*;

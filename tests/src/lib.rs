@@ -10,6 +10,7 @@ pub mod conformance;
 mod database;
 pub mod faults;
 pub mod http;
+mod name_server;
 mod port;
 mod postgres;
 mod process;
@@ -25,6 +26,7 @@ mod watcher;
 
 pub use calls::{Calls, Pending};
 pub use database::Database;
+pub use name_server::{Dns, NameServer};
 pub use nix::sys::signal::Signal;
 pub use port::Port;
 pub use postgres::{Postgres, as_postgres_user, postgres_binaries, postgres_directory};

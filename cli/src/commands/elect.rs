@@ -43,7 +43,7 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let result = tokio::select! {
         _ = signals.stop() => Ok(()),
         refused = election.ended() => refused.map_err(Failure::from),
-        refused = sidecar.follow(&client, &args.key) => Err(refused.into()),
+        never = sidecar.follow(&client, &args.key) => match never {},
         served = sidecar.clone().serve(listener) => served.map_err(Failure::from),
     };
     election.stop().await;

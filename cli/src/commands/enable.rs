@@ -2,8 +2,6 @@
 
 use std::process::ExitCode;
 
-use leasehold_client::proto::EnableRequest;
-
 use crate::failure::Failure;
 use crate::options::Connection;
 use crate::output::Format;
@@ -23,8 +21,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let reason = args.reason.unwrap_or_default();
-    let request = EnableRequest { key: args.key, reason, ..Default::default() };
-    let lock = args.connection.client()?.call(request).await?.lock.unwrap_or_default();
+    let lock = args.connection.client()?.enable(args.key, reason).await?;
     args.format.print("Lock", &lock, format!("enabled {}", lock.key))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use leasehold_client::proto::{GetRequest, Lock};
+use leasehold_client::proto::Lock;
 
 use crate::failure::Failure;
 use crate::options::Connection;
@@ -19,8 +19,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode, Failure> {
-    let request = GetRequest { key: args.key, ..Default::default() };
-    let lock = args.connection.client()?.call(request).await?.lock.unwrap_or_default();
+    let lock = args.connection.client()?.get(args.key).await?;
     if args.format.json { output::json_line("Lock", &lock) } else { print(&lock) }?;
     Ok(ExitCode::SUCCESS)
 }

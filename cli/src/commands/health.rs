@@ -66,7 +66,7 @@ async fn probe(client: Client, limit: Duration) -> anyhow::Result<()> {
         ensure!(status == ServingStatus::Serving, "the server is not ready; see its log");
         Ok(())
     };
-    let connections = timeout_at(end, client.each_address()).await.context(LATE)??;
+    let connections = client.each_address(limit).await?;
     let mut checks: FuturesUnordered<_> = connections.into_iter().map(check).collect();
     let mut errors = Vec::new();
     while let Some(result) = checks.next().await {

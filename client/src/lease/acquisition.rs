@@ -50,9 +50,17 @@ impl Wait {
     }
 }
 
-/// Told whom the caller is about to wait for.
+/// Told that the caller is about to wait, and for whom. `None` is for a pause in grants.
 #[derive(Clone)]
-pub(crate) struct OnWait(pub(crate) Arc<dyn Fn(&Held) + Send + Sync>);
+pub(crate) struct OnWait(pub(crate) Arc<Tell>);
+
+type Tell = dyn Fn(Option<&Held>) + Send + Sync;
+
+impl OnWait {
+    pub(crate) fn for_holder(tell: impl Fn(&Held) + Send + Sync + 'static) -> Self {
+        Self(Arc::new(move |held| held.into_iter().for_each(&tell)))
+    }
+}
 
 impl fmt::Debug for OnWait {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -155,6 +163,13 @@ impl<R: Asking> Acquisition<'_, R> {
         }
     }
 
+    fn join_line(&mut self, held: Option<&Held>) {
+        self.try_first = false;
+        if let Some(OnWait(tell)) = self.on_wait.take() {
+            tell(held);
+        }
+    }
+
     async fn under_id(&mut self, lease_id: &str) -> Result<Vec<Guard>> {
         let transport = &self.client.transport;
         let mut backoff = transport.backoff(transport.retry, self.wait.end());
@@ -189,14 +204,9 @@ impl<R: Asking> Acquisition<'_, R> {
                 Err(error) => error,
             };
             match error {
-                Error::Held(held) if trying => {
-                    self.try_first = false;
-                    if let Some(OnWait(tell)) = self.on_wait.take() {
-                        tell(&held);
-                    }
-                }
+                Error::Held(held) if trying => self.join_line(Some(&held)),
                 // A try is refused during a recovery, but a waiter sits it out.
-                _ if trying && error.has_reason(reason::RECOVERING) => self.try_first = false,
+                _ if trying && error.has_reason(reason::RECOVERING) => self.join_line(None),
                 _ if error.is_unavailable() => {
                     in_doubt |= sent.is_some();
                     if !wait.is_zero() && was_waiting(started.elapsed(), &error) {

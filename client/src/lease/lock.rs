@@ -1,6 +1,6 @@
 //! Taking one key.
 
-use std::{slice, sync::Arc, time::Duration};
+use std::{slice, time::Duration};
 
 use tonic::Code;
 
@@ -38,7 +38,7 @@ pub struct LockBuilder {
     request: AcquireRequest,
     pub(crate) terms: Terms,
     limit: Option<u32>,
-    on_wait: Option<OnWait>,
+    pub(crate) on_wait: Option<OnWait>,
 }
 
 impl LockBuilder {
@@ -78,7 +78,7 @@ impl LockBuilder {
 
     /// Calls `tell` once, with the holder, if the caller has to wait. It costs one more call then.
     pub fn on_wait(mut self, tell: impl Fn(&Held) + Send + Sync + 'static) -> Self {
-        self.on_wait = Some(OnWait(Arc::new(tell)));
+        self.on_wait = Some(OnWait::for_holder(tell));
         self
     }
 

@@ -1,6 +1,6 @@
 //! Taking several keys: all of them, or whichever are free.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{collections::HashSet, time::Duration};
 
 use crate::{
     Client, Guards, Held, MAX_BATCH, Result,
@@ -59,7 +59,7 @@ impl LockAllBuilder {
 
     /// Calls `tell` once, with the holder of a busy key, if the caller has to wait.
     pub fn on_wait(mut self, tell: impl Fn(&Held) + Send + Sync + 'static) -> Self {
-        self.on_wait = Some(OnWait(Arc::new(tell)));
+        self.on_wait = Some(OnWait::for_holder(tell));
         self
     }
 

@@ -10,10 +10,8 @@ use std::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use http::Uri;
 use hyper_util::rt::TokioIo;
-use tokio::{
-    net::{TcpStream, lookup_host},
-    time::sleep,
-};
+use leasehold_proto::dns::Name;
+use tokio::{net::TcpStream, time::sleep};
 use tonic::transport::{Channel, Endpoint};
 
 use crate::locked;
@@ -24,28 +22,37 @@ const HEAD_START: Duration = Duration::from_millis(250);
 /// The address that a connection reached, once it has.
 pub(super) type Reached = Arc<Mutex<Option<SocketAddr>>>;
 
-#[derive(Default)]
 pub(super) struct Addresses {
+    pub(super) name: Name,
     /// Those that have failed a call, the latest last. They are tried last, in this order.
     failed: Mutex<Vec<SocketAddr>>,
 }
 
 impl Addresses {
+    pub(super) fn of(uri: &Uri) -> Self {
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+        let port =
+            uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 });
+        Self { name: Name::new(host, port), failed: Mutex::default() }
+    }
+
     pub(super) fn avoid(&self, address: SocketAddr) {
         let mut failed = locked(&self.failed);
         failed.retain(|other| *other != address);
         failed.push(address);
     }
 
+    /// Connects, once the name has had an answer.
     pub(super) async fn connect(
         self: Arc<Self>,
         endpoint: &Endpoint,
         reached: Reached,
     ) -> Result<Channel, tonic::transport::Error> {
-        let connector = tower::service_fn(move |uri: Uri| {
+        let connector = tower::service_fn(move |_| {
             let (addresses, reached) = (self.clone(), reached.clone());
             async move {
-                let stream = first_to_accept(addresses.in_order(resolve(&uri).await?)).await?;
+                let found = addresses.name.addresses(Duration::ZERO).await?;
+                let stream = first_to_accept(addresses.in_order(found)).await?;
                 stream.set_nodelay(true)?;
                 *locked(&reached) = Some(stream.peer_addr()?);
                 io::Result::Ok(TokioIo::new(stream))
@@ -62,19 +69,10 @@ impl Addresses {
     }
 }
 
-/// A connection to each address of the name, made at its first call.
-pub(super) async fn each(endpoint: &Endpoint) -> io::Result<Vec<Channel>> {
-    let channel = |address: SocketAddr| {
-        let connect = move |_| async move { TcpStream::connect(address).await.map(TokioIo::new) };
-        endpoint.connect_with_connector_lazy(tower::service_fn(connect))
-    };
-    Ok(resolve(endpoint.uri()).await?.into_iter().map(channel).collect())
-}
-
-async fn resolve(uri: &Uri) -> io::Result<Vec<SocketAddr>> {
-    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-    let port = uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 });
-    Ok(lookup_host((host, port)).await?.collect())
+/// A connection to one address of the endpoint, made at its first call.
+pub(super) fn only(endpoint: &Endpoint, address: SocketAddr) -> Channel {
+    let connect = move |_| async move { TcpStream::connect(address).await.map(TokioIo::new) };
+    endpoint.connect_with_connector_lazy(tower::service_fn(connect))
 }
 
 async fn first_to_accept(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
@@ -99,7 +97,7 @@ mod tests {
 
     #[test]
     fn every_address_gets_its_turn_however_the_name_server_shuffles_them() {
-        let addresses = Addresses::default();
+        let addresses = Addresses::of(&Uri::from_static("http://locks.test"));
         let mut found: Vec<_> = (1..=5).map(|host| ([127, 0, 0, host], 1).into()).collect();
         let mut tried = Vec::new();
         for _ in 0..10 {

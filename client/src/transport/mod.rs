@@ -100,13 +100,19 @@ impl Transport {
                     let doubt = "the lease has ended, perhaps by an attempt that got no answer";
                     return Err(Error::unavailable(doubt));
                 }
+                // Reporting the limit would say that the call had no effect.
+                Err(Error::LimitReached(limit)) if in_doubt => {
+                    let doubt = format!("an attempt got no answer, and now {limit}");
+                    self.pause(&mut backoff, Error::unavailable(doubt)).await?;
+                }
                 Err(error) => self.pause(&mut backoff, error).await?,
             }
             in_doubt |= sent;
         }
     }
 
-    /// Makes one attempt on the present server, and moves on from that server if it fails.
+    /// Makes one attempt on the present server, and moves on from that server if it fails. A full
+    /// server's refusal had no effect, so the attempt then goes to each other server and address.
     ///
     /// After `patience` other calls move on, while this one goes on waiting for its answer.
     /// `on_send` is called at the moment from which the call may take effect.
@@ -125,8 +131,41 @@ impl Transport {
                 return request.answer_locally(local).await;
             }
         };
-        let route = servers.route(lane);
-        let limit = match lane {
+        let (mut on_send, mut refusal) = (Some(on_send), None);
+        for server in servers.in_turn() {
+            let mut refusals = 0;
+            while refusals < servers.address_count(server) {
+                let (route, started, mut sent) =
+                    (servers.route_to(server, lane), Instant::now(), false);
+                let note_send = || {
+                    sent = true;
+                    if let Some(on_send) = on_send.take() {
+                        on_send();
+                    }
+                };
+                match self.send(servers, route, request.clone(), patience, note_send).await {
+                    Err(error @ Error::LimitReached(_)) => refusal = Some(error),
+                    // A server that is down has no room either.
+                    Err(_) if refusal.is_some() && !sent => break,
+                    result => return result,
+                }
+                refusals += 1;
+                request.shorten_wait(started.elapsed());
+            }
+        }
+        Err(refusal.unwrap_or_else(|| Error::Config("no endpoint was given".into())))
+    }
+
+    /// Sends a request by one route, and notes what its result says of that server.
+    async fn send<R: Rpc>(
+        &self,
+        servers: &Servers,
+        route: Route,
+        request: R,
+        patience: Option<Duration>,
+        on_send: impl FnOnce(),
+    ) -> Result<R::Response> {
+        let limit = match route.lane {
             Lane::Renewals => self.request_timeout.max(SHORTEST_BACKGROUND_TIMEOUT),
             _ => request.wait().saturating_add(self.request_timeout),
         };
@@ -159,6 +198,10 @@ impl Transport {
             Err(error) if R::MOVES_ON && !matches!(error, Error::Invalid(_)) => {
                 self.answered();
                 servers.avoid(&route);
+            }
+            Err(Error::LimitReached(_)) => {
+                self.answered();
+                servers.pass_over(&route);
             }
             _ => self.answered(),
         }

@@ -4,8 +4,10 @@ use std::time::{Duration, Instant};
 
 /// How calls that get no answer are repeated: at once on each other server, and then with
 /// exponential backoff and jitter. A refusal is an answer, and is not repeated, except that
-/// releases and watches treat a full server as one that gave no answer. A wait that a proxy's
-/// timeout cuts off is no failure, and is repeated under any policy.
+/// releases and watches wait for a full server to have room.
+///
+/// Two things are no failure, and happen under any policy. A call that a full server refuses goes to
+/// each other server once. A wait that a proxy's timeout cuts off is repeated.
 ///
 /// Renewals ignore this policy: they go on until the lease's deadline.
 #[derive(Clone, Copy, Debug)]

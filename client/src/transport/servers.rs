@@ -1,8 +1,11 @@
 //! The connections to each server, and which server is in use.
 
-use std::sync::{
-    Arc, Mutex,
-    atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use futures_util::{
@@ -18,8 +21,9 @@ use tonic::{
 use super::{
     Credentials, PastProxies,
     addresses::{self, Addresses, Reached},
+    tls,
 };
-use crate::{Error, Result, Tls, error::root_cause, locked};
+use crate::{Error, Result, Tls, builder::CONNECT_TIMEOUT, error::root_cause, locked};
 
 /// A connection to one server, for any generated client. It carries the client's credentials.
 pub type Connection = InterceptedService<Channel, Credentials>;
@@ -49,6 +53,8 @@ pub(crate) struct Servers {
     /// Set if the endpoints' certificates are in files, which each dial reads again.
     tls_files: Option<Tls>,
     credentials: Credentials,
+    /// How long a dial waits for a name's first addresses. A slower lookup serves a later dial.
+    lookup_patience: Duration,
     current: AtomicUsize,
     next_serial: AtomicU64,
 }
@@ -57,7 +63,7 @@ pub(crate) struct Servers {
 #[derive(Clone)]
 pub(crate) struct Route {
     server: usize,
-    lane: Lane,
+    pub(super) lane: Lane,
     serial: u64,
     connecting: Connecting,
     reached: Reached,
@@ -74,14 +80,20 @@ impl Servers {
         endpoints: Vec<Endpoint>,
         tls_files: Option<Tls>,
         credentials: Credentials,
+        request_timeout: Duration,
     ) -> Self {
-        let server =
-            |endpoint| Server { endpoint, addresses: Arc::default(), lanes: Default::default() };
+        let server = |endpoint: Endpoint| Server {
+            addresses: Arc::new(Addresses::of(endpoint.uri())),
+            endpoint,
+            lanes: Default::default(),
+        };
         let servers = endpoints.into_iter().map(server).collect();
         Self {
             servers,
             tls_files,
             credentials,
+            // Less than an attempt has, so that its error names DNS.
+            lookup_patience: CONNECT_TIMEOUT.min(request_timeout / 10 * 9),
             current: AtomicUsize::new(0),
             next_serial: AtomicU64::new(0),
         }
@@ -92,11 +104,30 @@ impl Servers {
     }
 
     pub(crate) fn route(&self, lane: Lane) -> Route {
-        let server = self.current.load(Relaxed);
+        self.route_to(self.current.load(Relaxed), lane)
+    }
+
+    /// Every server once, starting with the one in use.
+    pub(super) fn in_turn(&self) -> impl Iterator<Item = usize> + use<> {
+        let current = self.current.load(Relaxed);
+        (current..self.len()).chain(0..current)
+    }
+
+    pub(super) fn address_count(&self, server: usize) -> usize {
+        self.servers[server].addresses.name.known().max(1)
+    }
+
+    pub(super) fn route_to(&self, server: usize, lane: Lane) -> Route {
         let Server { endpoint, addresses, lanes } = &self.servers[server];
         let new_route = || {
             let (reached, tls_files) = (Reached::default(), self.tls_files.clone());
-            let dial = dial(endpoint.clone(), tls_files, addresses.clone(), reached.clone());
+            let dial = dial(
+                endpoint.clone(),
+                tls_files,
+                addresses.clone(),
+                self.lookup_patience,
+                reached.clone(),
+            );
             let serial = self.next_serial.fetch_add(1, Relaxed);
             Route { server, lane, serial, connecting: dial.boxed().shared(), reached }
         };
@@ -107,14 +138,16 @@ impl Servers {
         Ok(InterceptedService::new(route.connect().await?, self.credentials.clone()))
     }
 
-    pub(crate) async fn each_address(&self) -> Result<Vec<PastProxies>> {
+    pub(crate) async fn each_address(&self, patience: Duration) -> Result<Vec<PastProxies>> {
         let mut all = Vec::new();
-        for Server { endpoint, .. } in &self.servers {
-            let found = addresses::each(endpoint).await;
-            let channels = found.map_err(|error| cannot_connect(endpoint, &error))?;
-            all.extend(
-                channels.into_iter().map(|it| PastProxies::new(it, self.credentials.clone())),
-            );
+        for Server { endpoint, addresses, .. } in &self.servers {
+            let found = addresses.name.addresses(patience).await;
+            for address in found.map_err(|error| cannot_connect(endpoint, &error))? {
+                all.push(PastProxies::new(
+                    addresses::only(endpoint, address),
+                    self.credentials.clone(),
+                ));
+            }
         }
         Ok(all)
     }
@@ -152,9 +185,19 @@ impl Servers {
             if let Some(address) = *locked(&route.reached) {
                 server.addresses.avoid(address);
             }
-            let next = (route.server + 1) % self.servers.len();
-            let _ = self.current.compare_exchange(route.server, next, Relaxed, Relaxed);
+            self.move_on(route);
         }
+    }
+
+    /// Moves on from a full server. Its connection is sound, and a new one would add to its load,
+    /// so that is kept unless it stands in the way of the name's other addresses.
+    pub(super) fn pass_over(&self, route: &Route) {
+        if self.address_count(route.server) > 1 { self.avoid(route) } else { self.move_on(route) }
+    }
+
+    fn move_on(&self, route: &Route) {
+        let next = (route.server + 1) % self.servers.len();
+        let _ = self.current.compare_exchange(route.server, next, Relaxed, Relaxed);
     }
 }
 
@@ -162,8 +205,12 @@ async fn dial(
     mut endpoint: Endpoint,
     tls_files: Option<Tls>,
     addresses: Arc<Addresses>,
+    lookup_patience: Duration,
     reached: Reached,
 ) -> Result<Channel> {
+    // Apart from the connection, whose own timeout would hide the cause.
+    let found = addresses.name.addresses(lookup_patience).await;
+    found.map_err(|error| cannot_connect(&endpoint, &error))?;
     if let Some(tls) = tls_files {
         // The files were good once, so they are most likely being replaced just now.
         endpoint = tls.secure(endpoint).map_err(|error| Error::unavailable(error.to_string()))?;
@@ -173,5 +220,6 @@ async fn dial(
 
 fn cannot_connect(endpoint: &Endpoint, error: &(dyn std::error::Error + 'static)) -> Error {
     let address = endpoint.uri().authority().map_or("", |authority| authority.as_str());
-    Error::unavailable(format!("cannot connect to {address}: {}", root_cause(error)))
+    let cause = tls::with_remedy(root_cause(error).to_string());
+    Error::unavailable(format!("cannot connect to {address}: {cause}"))
 }

@@ -89,6 +89,30 @@ impl fmt::Debug for Tls {
     }
 }
 
+/// Adds what to do, if `cause` is rustls refusing the server's certificate. tonic passes on only its text.
+pub(super) fn with_remedy(cause: String) -> String {
+    const REMEDIES: [(&str, &str); 4] = [
+        (
+            "CaUsedAsEndEntity",
+            "the server shows an authority's certificate as its own, as plain `openssl req -x509` \
+             makes them. Issue it one with `basicConstraints=CA:FALSE`",
+        ),
+        (
+            "UnsupportedCertVersion",
+            "the server's certificate has no extensions. Issue it one with a `subjectAltName`",
+        ),
+        ("UnknownIssuer", "give this client the authority that signed the server's certificate"),
+        (
+            "not valid for name",
+            "connect by a name in the `subjectAltName` of the server's certificate",
+        ),
+    ];
+    match REMEDIES.iter().find(|(sign, _)| cause.contains(sign)) {
+        Some((_, remedy)) => format!("{cause}: {remedy}"),
+        None => cause,
+    }
+}
+
 #[derive(Clone)]
 enum Pem {
     Text(Vec<u8>),

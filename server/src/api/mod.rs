@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use tonic::{Request, Response, Status};
 
-pub(crate) use self::fit::fit_response;
+pub(crate) use self::{fit::fit_response, status::invalid};
 use crate::{
     auth::{Action, Caller},
     engine::{Answer, Engine},

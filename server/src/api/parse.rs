@@ -29,15 +29,15 @@ pub(super) fn key(field: &'static str, key: &str) -> Result<Key, Status> {
 
 /// A key named twice counts once.
 pub(super) fn keys(keys: &[String]) -> Result<Vec<Key>, Status> {
-    count("keys", keys.len())?;
     let mut seen = HashSet::new();
-    let distinct = keys.iter().enumerate().filter(|(_, key)| seen.insert(*key));
+    let distinct: Vec<_> = keys.iter().enumerate().filter(|(_, key)| seen.insert(*key)).collect();
+    count("keys", distinct.len())?;
     let check = |(place, key): (usize, &String)| {
         Key::new(key).map_err(|problem| {
             invalid("keys", format!("has a bad key at index {place}: it {problem}"))
         })
     };
-    distinct.map(check).collect()
+    distinct.into_iter().map(check).collect()
 }
 
 pub(super) fn count(field: &'static str, count: usize) -> Result<(), Status> {

@@ -28,7 +28,7 @@ fn unworded(code: Code, reason: &str, facts: &[(&str, String)]) -> Status {
     Status::with_error_details(code, "", details)
 }
 
-pub(super) fn invalid(field: &str, problem: impl Display) -> Status {
+pub(crate) fn invalid(field: &str, problem: impl Display) -> Status {
     let message = format!("{field} {problem}");
     status(Code::InvalidArgument, reason::INVALID_FIELD, message, &[("field", field.into())])
 }

@@ -9,16 +9,15 @@ use http::HeaderMap;
 use http_body::Frame;
 use http_body_util::BodyExt;
 use tokio_util::sync::CancellationToken;
+use tonic::Status;
 use tonic::body::Body;
-use tonic::{Code, Status};
 
 use super::room::{Buffers, header_bytes};
+use crate::api::invalid;
 
 #[derive(Clone, Copy)]
 pub(super) struct Bounds {
     pub(super) largest: usize,
-    /// The code that refuses a larger body.
-    pub(super) too_large: Code,
     pub(super) patience: Duration,
 }
 
@@ -89,5 +88,5 @@ fn data(
         kibibytes @ ..1024 => format!("{kibibytes} KiB"),
         kibibytes => format!("{} MiB", kibibytes >> 10),
     };
-    Err(Status::new(bounds.too_large, format!("the body is larger than {largest}")))
+    Err(invalid("body", format!("is larger than {largest}")))
 }

@@ -1,16 +1,14 @@
 //! Bounds on a request before it is decoded, which turns an item of two bytes into one of a hundred.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
-use leasehold_proto::{ERROR_DOMAIN, reason};
 use prost::encoding::{DecodeContext, decode_key, skip_field};
-use prost_reflect::FieldDescriptor;
-use tonic::{Code, Status};
-use tonic_types::{ErrorDetails, StatusExt};
+use prost_reflect::{FieldDescriptor, Kind};
+use tonic::Status;
 
 use super::arrival::Bounds;
 use super::methods::Method;
+use crate::api::invalid;
 use crate::limits;
 
 /// Holds any valid request without a list, even in JSON with every character escaped.
@@ -18,22 +16,19 @@ const LARGEST: usize = 64 << 10;
 /// gRPC's usual limit.
 const LARGEST_WITH_LIST: usize = 4 << 20;
 
-/// More than a full list of requests has, with every field set.
-const JSON_VALUES: usize = 10 * limits::KEYS_PER_CALL;
+/// Values in JSON, or keys with their repeats in gRPC. A full list of requests has fewer values,
+/// even with every field set.
+const VALUES: usize = 10 * limits::KEYS_PER_CALL;
 
 /// Anyone may probe, so a probe must not be able to claim much memory, or to stay.
-pub(super) const PROBE: Bounds =
-    Bounds { largest: 1 << 10, too_large: Code::OutOfRange, patience: Duration::from_secs(3) };
+pub(super) const PROBE: Bounds = Bounds { largest: 1 << 10, patience: Duration::from_secs(3) };
 
 /// Enough for the largest body on a link of 1.2 Mbit/s.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-pub(super) fn bounds(method: &Method, is_grpc: bool) -> Bounds {
+pub(super) fn bounds(method: &Method) -> Bounds {
     let largest = if method.has_list { LARGEST_WITH_LIST } else { LARGEST };
-    // The first is what gRPC libraries answer to a message that is too large.
-    let too_large =
-        if is_grpc && !method.has_list { Code::OutOfRange } else { Code::InvalidArgument };
-    Bounds { largest, too_large, patience: PATIENCE }
+    Bounds { largest, patience: PATIENCE }
 }
 
 /// Refuses a gRPC body with too many items in a list or a map.
@@ -42,10 +37,12 @@ pub(super) fn check_grpc(method: &Method, body: &[u8]) -> Result<(), Status> {
     let only = body.split_first_chunk::<5>().filter(|([_, length @ ..], message)| {
         u32::from_be_bytes(*length) as usize == message.len()
     });
-    let (_, message) =
-        only.ok_or_else(|| Status::invalid_argument("the body must be exactly one message"))?;
+    let (_, message) = only.ok_or_else(|| invalid("body", "must be exactly one message"))?;
     for field in method.descriptor.input().fields() {
-        if field.is_list() {
+        if field.is_list() && field.kind() == Kind::String {
+            // A key named twice counts once, so the handler applies the limit on keys.
+            check_count(&field, message, VALUES)?;
+        } else if field.is_list() {
             check_count(&field, message, limits::KEYS_PER_CALL)?;
         } else if field.is_map() {
             check_count(&field, message, limits::METADATA_ENTRIES)?;
@@ -66,11 +63,11 @@ fn check_count(field: &FieldDescriptor, mut message: &[u8], limit: usize) -> Res
     if count <= limit {
         return Ok(());
     }
-    let name = field.name();
-    let facts = HashMap::from([("field".to_owned(), name.to_owned())]);
-    let details = ErrorDetails::with_error_info(reason::INVALID_FIELD, ERROR_DOMAIN, facts);
-    let problem = format!("{name} has {count} items; the limit is {limit}");
-    Err(Status::with_error_details(Code::InvalidArgument, problem, details))
+    let rule = match limit {
+        VALUES => format!("{}, or {limit} with repeats", limits::KEYS_PER_CALL),
+        _ => limit.to_string(),
+    };
+    Err(invalid(field.name(), format!("has {count} items; the limit is {rule}")))
 }
 
 /// Refuses JSON with too many values, which it tells by the commas between them.
@@ -84,11 +81,14 @@ pub(super) fn check_json(text: &str) -> Result<(), Status> {
             _ => {}
         }
     }
-    if commas < JSON_VALUES {
+    if commas < VALUES {
         return Ok(());
     }
-    Err(Status::invalid_argument(format!(
-        "the body has more than {JSON_VALUES} values; the limit on keys or requests is {}",
-        limits::KEYS_PER_CALL
-    )))
+    Err(invalid(
+        "body",
+        format!(
+            "has more than {VALUES} values; the limit on keys or requests is {}",
+            limits::KEYS_PER_CALL
+        ),
+    ))
 }

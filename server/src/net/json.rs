@@ -21,7 +21,8 @@ use tonic::{Code, Status, Streaming};
 
 use super::methods::{DESCRIPTORS, Method};
 use super::services::Services;
-use super::{Response, bodies, respond};
+use super::{Response, bodies, misread, respond};
+use crate::api::invalid;
 use crate::text;
 
 pub(super) const MEDIA_TYPE: &str = "application/json";
@@ -52,9 +53,8 @@ pub(super) async fn call(
 
 fn parse(descriptor: MessageDescriptor, body: &[u8]) -> Result<DynamicMessage, Status> {
     let name = descriptor.name().to_owned();
-    let bad = |cause: &dyn std::fmt::Display| {
-        Status::invalid_argument(format!("the body is no {name} in JSON: {cause}"))
-    };
+    let bad =
+        |cause: &dyn std::fmt::Display| invalid("body", format!("is no {name} in JSON: {cause}"));
     let text = text::decode(body).map_err(|error| bad(&error))?;
     bodies::check_json(&text)?;
     let mut json = serde_json::Deserializer::from_str(match text.trim() {
@@ -63,8 +63,8 @@ fn parse(descriptor: MessageDescriptor, body: &[u8]) -> Result<DynamicMessage, S
     });
     let mut track = serde_path_to_error::Track::new();
     let tracked = serde_path_to_error::Deserializer::new(&mut json, &mut track);
-    let message = DynamicMessage::deserialize(descriptor, tracked)
-        .map_err(|error| bad(&serde_path_to_error::Error::new(track.path(), error)))?;
+    let message = DynamicMessage::deserialize(descriptor.clone(), tracked)
+        .map_err(|error| misread::refusal(descriptor, &track.path(), &error))?;
     json.end().map_err(|error| bad(&error))?;
     Ok(message)
 }

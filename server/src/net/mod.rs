@@ -13,6 +13,7 @@ mod json;
 mod listener;
 mod liveness;
 mod methods;
+mod misread;
 mod room;
 mod router;
 mod services;

@@ -166,7 +166,7 @@ impl Router {
         request: Request,
     ) -> Result<Response, Status> {
         let (parts, body) = request.into_parts();
-        let bounds = bodies::bounds(method, encoding == Encoding::Grpc);
+        let bounds = bodies::bounds(method);
         let body = arrival::receive(&self.arriving, &parts.headers, body, bounds).await?;
         let busy = link.seat.occupy(method.is_holders)?;
         let response = match encoding {

@@ -1,7 +1,8 @@
 //! The election sidecar.
 
-use leasehold_tests::{Process, Proxy, eventually, eventually_some, http};
+use leasehold_tests::{Process, Proxy, Refuser, eventually, eventually_some, http};
 use nix::sys::signal::Signal;
+use tonic::Code;
 
 use super::{Stage, assert_exit};
 
@@ -121,4 +122,27 @@ async fn a_sidecar_that_can_never_lead_says_why_and_exits() {
     assert_exit(&stage.run("elect k --listen 127.0.0.1:0 --ttl 1ms").await, 2, "ttl");
     let taken = stage.cluster.servers[0].address();
     assert_exit(&stage.run(&format!("elect k --listen {taken}")).await, 1, "cannot listen");
+}
+
+#[tokio::test]
+async fn a_denial_ends_only_a_candidate_that_was_never_accepted() {
+    let stage = Stage::new(1).await;
+    let server = &stage.cluster.servers[0];
+    let link = Proxy::start(server.address()).await;
+    let arguments = format!("--ttl 4s --endpoint {}", link.endpoint());
+    let leader = Sidecar::start(&stage, &arguments).await;
+    leader.wait_to_lead().await;
+    let standby = Sidecar::start(&stage, &arguments).await;
+    server.wait_for_waiters("k", 1).await;
+
+    let denier = Refuser::start(Code::Unauthenticated).await;
+    link.redirect(denier.address());
+    assert_exit(&Sidecar::start(&stage, &arguments).await.process.wait().await, 77, "");
+    for established in [&leader, &standby] {
+        established.process.wait_for_stderr("cannot campaign for now").await;
+    }
+
+    link.redirect(server.address());
+    eventually("a leader", async || leader.leads().await || standby.leads().await).await;
+    server.wait_for_waiters("k", 1).await;
 }

@@ -5,9 +5,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use leasehold_client::proto::lock_service_client::LockServiceClient;
-use leasehold_client::proto::{
-    EndRecoveryRequest, ForgetRequest, GetRequest, StartRecoveryRequest,
-};
+use leasehold_client::proto::{EndRecoveryRequest, GetRequest, StartRecoveryRequest};
 use leasehold_client::{Breaker, Client, Error, Report, Retry, Tls};
 use leasehold_tests::{
     Database, Port, Proxy, Server, eventually_some, leasehold, run, seconds, within,
@@ -54,14 +52,13 @@ async fn a_forget_whose_reply_was_lost_is_not_repeated() {
     let migrate = scene.direct.lock("k").once("v1");
     migrate.clone().acquire().await.unwrap().release_with(Report::succeeded()).await.unwrap();
     scene.proxy.swallow_replies();
-    let forget = ForgetRequest { key: "k".into(), once: "v1".into(), ..Default::default() };
     let run_again = async {
         let guard =
             eventually_some("the mark to go", async || migrate.clone().acquire().await.ok());
         guard.await.release_with(Report::succeeded()).await.unwrap();
         scene.proxy.heal();
     };
-    let (forgotten, ()) = tokio::join!(scene.proxied.call(forget), run_again);
+    let (forgotten, ()) = tokio::join!(scene.proxied.forget("k", "v1"), run_again);
     assert!(forgotten.unwrap_err().is_unavailable());
     assert!(matches!(migrate.acquire().await, Err(Error::AlreadyDone(_))));
 }
@@ -188,8 +185,8 @@ async fn mutual_tls_verifies_both_sides() {
     assert!(matches!(lock(anonymous, Retry::default()).await, Err(Error::Denied(_))));
     let wrong_name = Tls::new().ca_pem(&cert);
     let wrong_authority = Tls::new().ca_pem(impostor.0).server_name("locks.test");
-    for tls in [wrong_name, wrong_authority] {
+    for (tls, remedy) in [(wrong_name, "connect by a name"), (wrong_authority, "certificate")] {
         let error = lock(tls, Retry::default().max_attempts(2)).await.unwrap_err();
-        assert!(error.to_string().contains("certificate"), "{error}");
+        assert!(error.to_string().contains(remedy), "{error}");
     }
 }

@@ -2,19 +2,21 @@
 
 mod connecting;
 mod election;
+mod environment;
 mod examples;
 mod guards;
 mod jobs;
 mod layer;
 mod layer_bodies;
 mod locker;
+mod operating;
 mod several;
 mod telemetry;
 mod watch;
 
 use std::time::Duration;
 
-use leasehold_client::proto::{Event, HistoryRequest};
+use leasehold_client::proto::Event;
 use leasehold_client::{Client, Guard};
 use leasehold_tests::{Cluster, Proxy, Server, eventually};
 
@@ -53,8 +55,7 @@ impl Scene {
     }
 
     async fn last_event(&self, key: &str) -> Event {
-        let request = HistoryRequest { key: key.into(), ..Default::default() };
-        self.direct.call(request).await.unwrap().events.remove(0)
+        self.direct.history(key, 1).await.unwrap().remove(0)
     }
 }
 

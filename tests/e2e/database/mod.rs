@@ -3,6 +3,7 @@
 mod connections;
 mod doctor;
 mod libpq;
+mod names;
 mod outages;
 mod pooler;
 mod replication;

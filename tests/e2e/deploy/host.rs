@@ -1,11 +1,12 @@
 //! A stand-in for a machine: a network, an `/etc` and a `/run` of one test's own. There a server may
 //! listen on every interface and on its usual port, and find its files at their usual paths.
 
+use std::net::Ipv4Addr;
 use std::path::Path;
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use leasehold_tests::{Postgres, Process, eventually, eventually_within, http};
+use leasehold_tests::{Dns, NameServer, Postgres, Process, eventually, eventually_within, http};
 use tempfile::TempDir;
 use tokio::net::{TcpListener, TcpStream};
 
@@ -59,6 +60,27 @@ impl Host {
         // It may be a link that leads out of the copy.
         let _ = fs::remove_file("/etc/hosts");
         self.write("/etc/hosts", &format!("127.0.0.1 localhost {}\n", names.join(" ")));
+    }
+
+    /// Starts name servers, and makes them the only ones that this host asks, in this order.
+    pub async fn name_servers<const N: usize>(&self, answers: [Dns; N]) -> [NameServer; N] {
+        let (mut servers, mut listed) = (Vec::new(), String::new());
+        for (number, answer) in (1..).zip(answers) {
+            let address = Ipv4Addr::new(127, 0, 53, number);
+            servers.push(NameServer::start(address, answer).await);
+            listed += &format!("nameserver {address}\n");
+        }
+        // With no `search` line, the resolver would also try each name in the host's own domain.
+        let files = [
+            ("/etc/resolv.conf", listed + "search .\n"),
+            ("/etc/nsswitch.conf", "hosts: files dns\n".into()),
+        ];
+        for (path, contents) in files {
+            // It may be a link that leads out of the copy.
+            let _ = fs::remove_file(path);
+            self.write(path, &contents);
+        }
+        servers.try_into().ok().unwrap()
     }
 
     /// Starts Postgres behind port 5432, with a database that `owner` owns.

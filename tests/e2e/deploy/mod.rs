@@ -3,7 +3,7 @@
 
 mod compose;
 mod helm;
-mod host;
+pub mod host;
 mod kubernetes;
 mod node;
 mod systemd;

@@ -128,7 +128,7 @@ async fn oversized_requests_are_refused() {
             let result =
                 cluster.servers[0].calls().acquire(acquire(&"k".repeat(length), "a")).await;
             let status = result.unwrap_err();
-            let refusals = [Code::InvalidArgument, Code::OutOfRange, Code::ResourceExhausted];
+            let refusals = [Code::InvalidArgument, Code::ResourceExhausted];
             assert!(refusals.contains(&status.code()), "{length} bytes: {status}");
             assert!(status.message().len() < 2000, "a refusal does not echo its request");
         }

@@ -2,10 +2,13 @@
 
 use futures_util::stream;
 use leasehold_proto::reason::INVALID_FIELD;
-use leasehold_proto::v1::BatchReleaseResponse;
+use leasehold_proto::v1::{AcquireAllRequest, BatchReleaseResponse};
 use leasehold_tests::{Cluster, Server, assert_refused, detail, request, within};
+use serde_json::json;
 use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
+
+use super::post;
 
 /// On the wire, a BatchRelease of empty requests.
 #[derive(Clone, prost::Message)]
@@ -56,6 +59,23 @@ async fn a_long_list_is_refused_before_it_is_decoded() {
 async fn a_request_without_a_list_must_be_small() {
     let cluster = Cluster::start(1).await;
     let large = request::acquire("k", &"o".repeat(64 << 10));
-    let refusal = cluster.servers[0].calls().acquire(large).await.unwrap_err();
-    assert_eq!(refusal.code(), Code::OutOfRange, "{refusal}");
+    let refusal = cluster.servers[0].calls().acquire(large).await;
+    let refusal = assert_refused(refusal, Code::InvalidArgument, INVALID_FIELD);
+    assert_eq!(detail(&refusal, "field"), "body");
+    assert!(refusal.message().contains("64 KiB"), "{refusal}");
+}
+
+#[tokio::test]
+async fn copies_of_a_key_count_once_in_a_list_that_is_still_bounded() {
+    let cluster = Cluster::start(1).await;
+    let server = &cluster.servers[0];
+    let copies = |count| AcquireAllRequest { keys: vec!["k".into(); count], ..Default::default() };
+    let grant = server.locks().acquire_all(copies(10_000)).await.unwrap();
+    assert_eq!(grant.into_inner().leases.len(), 1);
+    let claim = post(server, "LockService/Claim", &[], json!({"keys": vec!["j"; 1001]})).await;
+    assert_eq!(claim.json()["leases"].as_array().map(Vec::len), Some(1), "{claim:?}");
+
+    let refusal = server.locks().acquire_all(copies(10_001)).await;
+    let refusal = assert_refused(refusal, Code::InvalidArgument, INVALID_FIELD);
+    assert!(refusal.message().contains("1000, or 10000 with repeats"), "{refusal}");
 }

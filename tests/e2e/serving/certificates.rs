@@ -3,8 +3,19 @@
 use std::fs;
 use std::path::PathBuf;
 
+use leasehold_tests::{command, repository, run};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tempfile::TempDir;
+
+/// A directory with the certificates that the commands in `docs/security.md` make.
+pub async fn documented() -> TempDir {
+    let page = fs::read_to_string(repository().join("docs/security.md")).unwrap();
+    let blocks = page.split("```sh test\n").skip(1).filter_map(|rest| rest.split("```").next());
+    let script: String = blocks.filter(|block| block.contains("openssl")).collect();
+    let directory = TempDir::new().unwrap();
+    run(command("bash").args(["-euc", &script]).current_dir(&directory)).await.success();
+    directory
+}
 
 pub struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,

@@ -44,15 +44,31 @@ async fn a_bad_request_is_told_what_is_wrong() {
     let url = |rpc| cluster.servers[0].url(&format!("/leasehold.v1.LockService/{rpc}"));
     let (large, huge) = (" ".repeat((64 << 10) + 1), " ".repeat((4 << 20) + 1));
     let crowded = format!(r#"{{"requests": [{}{{}}]}}"#, "{},".repeat(10_000));
+    for (rpc, body, field, phrase) in [
+        ("Acquire", r#"{"key": "k", "ttl": "10m"}"#, "ttl", r#"such as "600s""#),
+        ("Acquire", r#"{"key": "k", "maxHold": 30}"#, "max_hold", r#"such as "600s""#),
+        ("BatchRenew", r#"{"requests": [{}, {"ttl": "1h"}]}"#, "ttl", "requests[1].ttl"),
+        ("Acquire", r#"{"key": "k", "mode": "shared"}"#, "mode", "MODE_EXCLUSIVE or MODE_SHARED"),
+        ("Acquire", r#"{"key": "k", "metadata": {"port": 80}}"#, "metadata", "of strings"),
+        ("Claim", r#"{"keys": "k"}"#, "keys", "a list"),
+        ("Get", r#"{"kye": "k"}"#, "body", "kye"),
+        ("Get", r#"{"kye": "k"}"#, "body", "[namespace, key]"),
+        ("Acquire", r#"{"key": "k"} {}"#, "body", "trailing"),
+        ("Acquire", r#"{"key": "k"#, "body", "EOF"),
+        ("Acquire", "", "key", "key"),
+        ("Acquire", &large, "body", "64 KiB"),
+        ("BatchRelease", &huge, "body", "4 MiB"),
+        ("BatchRelease", &crowded, "body", "more than 10000 values"),
+        ("Watch", r#"{"namespace": "No Such"}"#, "namespace", "namespace"),
+    ] {
+        let response = http::send("POST", &url(rpc), &[JSON], body).await;
+        let (refusal, status) = (response.json(), response.status);
+        let info = &refusal["details"][0];
+        assert_eq!((status, &info["reason"]), (400, &json!("INVALID_FIELD")), "{refusal}");
+        assert_eq!(info["metadata"]["field"], field, "{refusal}");
+        assert!(refusal["message"].as_str().unwrap().contains(phrase), "{refusal}");
+    }
     for (method, rpc, header, body, status, phrase) in [
-        ("POST", "Acquire", JSON, r#"{"key": "k", "ttl": 30}"#, 400, "ttl: "),
-        ("POST", "Acquire", JSON, r#"{"kye": "k"}"#, 400, "kye"),
-        ("POST", "Acquire", JSON, r#"{"key": "k"} {}"#, 400, "trailing"),
-        ("POST", "Acquire", JSON, "", 400, "key"),
-        ("POST", "Acquire", JSON, &large, 400, "64 KiB"),
-        ("POST", "BatchRelease", JSON, &huge, 400, "4 MiB"),
-        ("POST", "BatchRelease", JSON, &crowded, 400, "more than 10000 values"),
-        ("POST", "Watch", JSON, r#"{"namespace": "No Such"}"#, 400, "namespace"),
         ("POST", "Acquire", ("content-type", "text/plain"), "{}", 415, "application/json"),
         ("GET", "Acquire", JSON, "", 405, "POST"),
         ("POST", "Steal", JSON, "{}", 404, "Steal"),

@@ -2,7 +2,7 @@
 
 mod bodies;
 mod browser;
-mod certificates;
+pub mod certificates;
 mod export;
 mod jobs;
 mod json;
@@ -28,7 +28,7 @@ async fn post(server: &Server, rpc: &str, headers: &[(&str, &str)], body: Value)
 }
 
 /// Makes a key with `leasehold api-key`.
-async fn api_key(callers: &Path, name: &str, roles: &[&str]) -> String {
+pub async fn api_key(callers: &Path, name: &str, roles: &[&str]) -> String {
     let mut command = leasehold();
     command.args(["api-key", name, "--callers-file"]).arg(callers);
     command.args(roles.iter().flat_map(|role| ["--role", role]));

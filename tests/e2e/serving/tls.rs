@@ -17,7 +17,7 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
 
 use super::api_key;
-use super::certificates::{Authority, Issued};
+use super::certificates::{Authority, Issued, documented};
 
 fn with_tls(database: &Database, issued: &Issued) -> ServerBuilder {
     let builder = Server::builder(&database.url());
@@ -194,5 +194,42 @@ async fn wrong_tls_files_are_named_before_anything_is_served() {
         let output = run(&mut serve).await;
         assert_eq!((output.code, output.stdout.as_str()), (Some(2), ""));
         assert!(output.stderr.contains(phrase), "{output:?}");
+    }
+}
+
+#[tokio::test]
+async fn the_documented_certificates_pass_the_strict_checks_of_newer_pythons() {
+    const CONNECT: &str = "
+import socket, ssl, sys
+context = ssl.create_default_context(cafile='ca.pem')
+context.verify_flags |= ssl.VERIFY_X509_STRICT
+context.wrap_socket(socket.create_connection(sys.argv[1].split(':')), server_hostname='localhost')
+";
+    let (database, directory) = tokio::join!(Database::create(), documented());
+    let [cert, key] = ["server.pem", "server.key"].map(|name| directory.path().join(name));
+    let server = with_tls(&database, &Issued { cert, key }).start().await;
+    let mut python = command("python3");
+    python.args(["-c", CONNECT, &server.address().to_string()]);
+    run(python.current_dir(&directory)).await.success();
+}
+
+#[tokio::test]
+async fn the_refusal_of_a_servers_certificate_says_what_to_do() {
+    let (database, stranger) = (Database::create().await, Authority::new());
+    let plain = Issued { cert: stranger.file("plain.pem"), key: stranger.file("plain.key") };
+    let mut openssl = command("openssl");
+    openssl.args("req -x509 -newkey ed25519 -nodes -subj /CN=locks".split(' '));
+    openssl.args(["-addext", "subjectAltName=IP:127.0.0.1"]);
+    run(openssl.arg("-keyout").arg(&plain.key).arg("-out").arg(&plain.cert)).await.success();
+    let authority = Authority::new();
+    for (issued, trusted, remedy) in [
+        (&plain, plain.cert.clone(), "basicConstraints=CA:FALSE"),
+        (&authority.issue_for_loopback(), stranger.cert(), "the authority that signed"),
+    ] {
+        let server = with_tls(&database, issued).start().await;
+        let mut list = leasehold();
+        list.args(["list", "--timeout", "2s", "--endpoint", &server.address().to_string()]);
+        list.arg("--ca-cert").arg(trusted);
+        eventually(remedy, async || run(&mut list).await.stderr.contains(remedy)).await;
     }
 }

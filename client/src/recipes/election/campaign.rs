@@ -1,7 +1,10 @@
 //! The task behind an election.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -12,9 +15,12 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::Term;
-use crate::{Error, Guard, LockBuilder, Report, Result, lease::group};
+use crate::{
+    Error, Guard, LockBuilder, Report, Result,
+    lease::{acquisition::OnWait, group},
+};
 
-/// The pause after an outage or a refusal that may pass.
+/// The pause after an outage or a refusal.
 const PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
@@ -60,19 +66,29 @@ impl State {
 
 pub(super) async fn run(lock: LockBuilder, state: watch::Sender<State>) {
     let mut ending = Ending { state: &state, result: Ok(()) };
+    // Once the service has accepted this candidate, a refusal is most likely a passing mistake there.
+    let established = Arc::new(AtomicBool::new(false));
     loop {
         until(&state, |state| state.stopped || state.is_eligible()).await;
         if state.borrow().stopped {
             return;
         }
+        let mut lock = lock.clone();
+        if !established.load(Relaxed) {
+            let established = established.clone();
+            lock.on_wait = Some(OnWait(Arc::new(move |_| established.store(true, Relaxed))));
+        }
         let result = tokio::select! {
             biased;
             () = until(&state, |state| !state.is_eligible()) => continue,
-            result = lock.clone().acquire() => result,
+            result = lock.acquire() => result,
         };
+        established.fetch_or(matches!(result, Ok(_) | Err(Error::Disabled(_))), Relaxed);
         match result {
             Ok(guard) => lead(Arc::new(guard), &state).await,
-            Err(error @ (Error::Invalid(_) | Error::Denied(_) | Error::Config(_))) => {
+            Err(error @ (Error::Invalid(_) | Error::Denied(_) | Error::Config(_)))
+                if !established.load(Relaxed) =>
+            {
                 ending.result = Err(error);
                 return;
             }

@@ -16,9 +16,7 @@ use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Client, Error, Guard, LockBuilder, Loss, Result,
-    lease::terms::terms_setters,
-    proto::{GetRequest, Lease},
+    Client, Error, Guard, LockBuilder, Loss, Result, lease::terms::terms_setters, proto::Lease,
 };
 
 impl Client {
@@ -61,7 +59,8 @@ impl ElectionBuilder {
         Self { max_silence: Some(max_silence), ..self }
     }
 
-    /// Joins the line, in a task of its own. The campaign outlasts outages and lost leases.
+    /// Joins the line, in a task of its own. The campaign outlasts outages and lost leases. Once it
+    /// has led or stood in line it outlasts refusals too, and logs them as warnings.
     ///
     /// # Panics
     /// Outside a Tokio runtime.
@@ -103,7 +102,7 @@ impl Election {
     }
 
     /// Waits until this candidate leads. `None` means that it was stopped, and an error that the
-    /// service refuses it for good. Cancelling it changes nothing.
+    /// service refused it from the start. Cancelling it changes nothing.
     pub async fn elected(&self) -> Result<Option<Term>> {
         self.when(|state| match (&state.ended, state.leading()) {
             (Some(Err(error)), _) => Some(Err(error.clone())),
@@ -113,15 +112,14 @@ impl Election {
         .await
     }
 
-    /// Waits until the campaign is over: stopped, or refused for good. Cancelling it changes nothing.
+    /// Waits until the campaign is over: stopped, or refused at the start. Cancelling it changes nothing.
     pub async fn ended(&self) -> Result<()> {
         self.when(|state| state.ended.clone()).await
     }
 
     /// Asks the service who leads. [`Client::observe`] follows the changes.
     pub async fn leader(&self) -> Result<Option<Lease>> {
-        let request = GetRequest { key: self.0.key.clone(), ..Default::default() };
-        Ok(self.0.client.call(request).await?.lock.and_then(leader_of))
+        self.0.client.get(&self.0.key).await.map(leader_of)
     }
 
     /// Steps down, and joins the back of the line. A standby keeps its place.

@@ -11,16 +11,17 @@ mod revocation;
 mod tls;
 mod verifier;
 
-use std::{fmt, net::SocketAddr, sync::Mutex, time::Duration};
+use std::{collections::HashMap, fmt, net::SocketAddr, sync::Mutex, time::Duration};
 
 pub use attempt::Protection;
 use attempt::Route;
+use leasehold_proto::dns::Name;
 pub(super) use relay::Relay;
 use sqlx::{
     ConnectOptions, PgConnection, Row,
     postgres::{PgConnectOptions, PgListener, PgPoolOptions, PgRow},
 };
-use tokio::{net::lookup_host, task::spawn_blocking, time::timeout};
+use tokio::{task::spawn_blocking, time::timeout};
 
 use super::{
     Error,
@@ -28,8 +29,10 @@ use super::{
 };
 use crate::sync::Locked;
 
-/// For each address, and for looking up each name.
+/// For each address, and for a name's first lookup. A slower lookup serves a later attempt.
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
+/// For a caller that makes no later attempt. A resolver gives each name server 5 s.
+const WHOLE_LOOKUP: Duration = Duration::from_secs(30);
 
 /// The kinds of connection that sqlx makes.
 pub(super) trait Client: Sized + Send {
@@ -89,11 +92,12 @@ pub(super) struct Hosts {
     source: Source,
     /// The host to try first, and the address that last led to a primary.
     first: Mutex<(usize, Option<SocketAddr>)>,
+    names: Mutex<HashMap<(String, u16), Name>>,
 }
 
 impl Hosts {
     pub fn new(source: Source) -> Self {
-        Self { source, first: Mutex::default() }
+        Self { source, first: Mutex::default(), names: Mutex::default() }
     }
 
     /// The hosts and the secrets as they are now.
@@ -109,7 +113,7 @@ impl Hosts {
         let mut causes = Vec::new();
         for place in (first..first + count).map(|place| place % count) {
             let target = &info.targets[place];
-            match self.visit(target).await {
+            match self.reach(target, CONNECT_DEADLINE).await {
                 Ok(session) => {
                     self.first.locked().0 = place;
                     return Ok(session);
@@ -125,10 +129,18 @@ impl Hosts {
         Err(Error::NoPrimary(causes.join("; ")))
     }
 
-    /// Tries each of a host's addresses.
+    /// Connects to one host, however slow the lookup of its name.
     pub async fn visit<C: Client>(&self, target: &Target) -> Result<Session<C>, Miss> {
-        let mut routes =
-            timeout(CONNECT_DEADLINE, routes(target)).await.or(Err(Miss::Silent))??;
+        self.reach(target, WHOLE_LOOKUP).await
+    }
+
+    /// Tries each of a host's addresses. `patience` is for the first lookup of its name.
+    async fn reach<C: Client>(
+        &self,
+        target: &Target,
+        patience: Duration,
+    ) -> Result<Session<C>, Miss> {
+        let mut routes = self.routes(target, patience).await?;
         let last = self.first.locked().1;
         routes.sort_by_key(|route| route.address() != last);
         let mut worst = Miss::Silent;
@@ -149,14 +161,20 @@ impl Hosts {
         }
         Err(worst)
     }
-}
 
-async fn routes(target: &Target) -> sqlx::Result<Vec<Route>> {
-    Ok(match &target.place {
-        Place::Socket(directory) => vec![Route::socket(directory)],
-        Place::Address(address, _) => vec![Route::Tcp((*address, target.port).into())],
-        Place::Host(name) => lookup_host((&**name, target.port)).await?.map(Route::Tcp).collect(),
-    })
+    async fn routes(&self, target: &Target, patience: Duration) -> sqlx::Result<Vec<Route>> {
+        let port = target.port;
+        Ok(match &target.place {
+            Place::Socket(directory) => vec![Route::socket(directory)],
+            Place::Address(address, _) => vec![Route::Tcp((*address, port).into())],
+            Place::Host(host) => {
+                let name = (self.names.locked().entry((host.to_string(), port)))
+                    .or_insert_with(|| Name::new(host, port))
+                    .clone();
+                name.addresses(patience).await?.into_iter().map(Route::Tcp).collect()
+            }
+        })
+    }
 }
 
 async fn session<C: Client>(target: &Target, route: &Route) -> Result<Session<C>, Miss> {

@@ -1,6 +1,7 @@
 //! The cases. Each is a function of a client, and becomes a test for every client.
 
 pub mod asking;
+pub mod connecting;
 pub mod holding;
 pub mod outages;
 pub mod releasing;
@@ -49,6 +50,13 @@ macro_rules! every_case {
                 timeouts_from_a_proxy_whose_server_is_frozen_are_an_outage,
                 a_proxy_that_turns_the_caller_away_is_a_denial,
                 a_waiter_sits_out_a_recovery_that_a_try_reports_as_an_outage,
+            }
+            connecting {
+                a_lease_outlasts_an_outage_of_dns,
+                a_silent_first_name_server_only_delays_the_first_connection,
+                the_error_of_a_failed_lookup_names_dns,
+                a_call_that_a_full_server_refuses_is_served_by_the_next,
+                the_documented_certificates_are_accepted,
             }
             watching {
                 a_watch_that_is_cut_resumes_and_misses_nothing,

@@ -42,7 +42,7 @@ trait Lease {
 async fn main() -> anyhow::Result<()> {
     let Options { endpoints, plant } = Options::parse();
     match plant {
-        None => serve(rust::client(endpoints)?).await,
+        None => serve(leasehold_client::Client::builder_from_env()?.build()?).await,
         Some(fault) => serve(planted::Client::new(&endpoints, fault)?).await,
     }
 }

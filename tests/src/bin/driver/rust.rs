@@ -1,6 +1,5 @@
 //! The Rust client, through its public API.
 
-use std::env;
 use std::future::pending;
 use std::time::{Duration, Instant};
 
@@ -8,17 +7,6 @@ use leasehold_client::{Client, Guard, Report, Update};
 use leasehold_tests::conformance::protocol::{Ask, Error, Event, Failure, Outcome};
 
 use crate::{Lease, Subject};
-
-pub fn client(endpoints: String) -> leasehold_client::Result<Client> {
-    let mut builder = Client::builder(endpoints);
-    if let Ok(namespace) = env::var("LEASEHOLD_NAMESPACE") {
-        builder = builder.namespace(namespace);
-    }
-    if let Ok(key) = env::var("LEASEHOLD_API_KEY") {
-        builder = builder.api_key(key);
-    }
-    builder.build()
-}
 
 impl Subject for Client {
     async fn acquire(&self, ask: Ask) -> Result<impl Lease, Failure> {
