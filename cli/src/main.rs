@@ -7,6 +7,7 @@ mod handover;
 mod keys;
 mod options;
 mod output;
+mod parent;
 mod run_log;
 mod sidecar;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]

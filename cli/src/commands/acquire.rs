@@ -13,6 +13,7 @@ use crate::failure::Failure;
 use crate::handover::{Draft, Handover, Place};
 use crate::options::{self, set};
 use crate::output::{self, show};
+use crate::parent::Parent;
 use crate::supervise::Signals;
 use crate::taking::Taking;
 
@@ -33,9 +34,11 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode, Failure> {
+    // Were the key taken for a shell that has gone, nobody would release it.
+    let shell = Parent::present();
     let acquire = async {
         let client = args.holder.client()?;
-        let result = acquire(&client, &args).await;
+        let result = acquire(&client, &args, shell).await;
         client.flush().await;
         result
     };
@@ -50,14 +53,17 @@ pub fn fail_eval(code: u8) {
     }
 }
 
-async fn acquire(client: &Client, args: &Args) -> Result<(), Failure> {
+async fn acquire(client: &Client, args: &Args, shell: Parent) -> Result<(), Failure> {
     let mut signals = Signals::catch()?;
     let draft = args.place.lease_file.as_deref().map(Draft::start).transpose()?;
     if let Some(earlier) = draft.as_ref().and_then(|draft| draft.replaces.as_ref()) {
         check_replaceable(client, earlier).await?;
     }
     let lock = set(args.taking.lock(client, &args.holder), args.max_hold, LockBuilder::max_hold);
-    let guard = args.taking.take(client, lock, &mut signals).await?;
+    let guard = tokio::select! {
+        failure = shell.ended() => return Err(failure),
+        guard = args.taking.take(client, lock, &mut signals) => guard?,
+    };
     let until = show::time(guard.lease().expire_time);
     let lease = Handover {
         namespace: client.namespace().into(),
@@ -65,7 +71,7 @@ async fn acquire(client: &Client, args: &Args) -> Result<(), Failure> {
         token: guard.token().to_string(),
         lease_id: guard.detach(),
     };
-    if let Err(failure) = hand_over(&lease, draft) {
+    if let Err(failure) = shell.check().and_then(|()| hand_over(&lease, draft)) {
         let Handover { key, lease_id, .. } = lease;
         let unused = ReleaseRequest { key, lease_id, unused: true, ..Default::default() };
         if let Err(error) = client.call(unused).await {

@@ -70,7 +70,7 @@ async fn work_on(client: &Client, keys: Vec<String>, args: &Args) -> Result<u8, 
     }
     let lines = guards.iter().map(|guard| format!("{}\t{}\n", guard.key(), guard.token()));
     let work = Work::new(client, &args.command).input(lines.collect());
-    work.run_under_all(guards, &mut signals).await
+    Ok(work.run_under_all(guards, &mut signals).await?.code)
 }
 
 /// Returns the first failure's code. Guards that are left over release themselves.
@@ -87,7 +87,7 @@ async fn one_by_one(
         }
         let key = guard.key().to_owned();
         let code = match Work::new(client, &args.command).run_under(guard, signals).await {
-            Ok(code) => code,
+            Ok(exit) => exit.code,
             Err(lost) if lost.code == code::LEASE_LOST => {
                 output::note(format!("{key}: {lost}"));
                 lost.code

@@ -1,5 +1,6 @@
 //! `leasehold job`: a runner, which does the runs that the schedule or a trigger starts.
 
+use std::pin::pin;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -33,6 +34,9 @@ pub struct Args {
     /// Keep the end of each run's output, for `logs` and the console
     #[arg(long)]
     keep_output: bool,
+    /// On TERM, take no new run, and let the present one go on for this long before it gets the signal
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+    drain: Option<Duration>,
     #[command(flatten)]
     command: options::Command,
     #[command(flatten)]
@@ -45,35 +49,52 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let mut runner = job(&client, &args).runner();
     let backlog = Backlog::default();
     output::note(format!("offering to run {}", args.name));
-    loop {
-        let JobRun { run, guard, output, .. } = tokio::select! {
+    let left = loop {
+        let next = tokio::select! {
             biased;
-            _ = signals.stop() => break,
+            _ = signals.stop() => break runner.leave().await,
             next = next_run(&mut runner) => next?,
         };
-        let starter = if run.scheduled { "the schedule" } else { &run.triggered_by };
-        let id = &run.run_id;
-        output::note(format!("run {id} was started by {starter}, with token {}", guard.token()));
-        let scheduled_time = show::time(run.trigger_time.filter(|_| run.scheduled));
-        let work = Work::new(&client, &args.command)
-            .variable("LEASEHOLD_RUN_ID", id)
-            .variable("LEASEHOLD_ATTEMPT", run.attempt.max(1))
-            .variable("LEASEHOLD_SCHEDULED_TIME", scheduled_time);
-        let work = if args.keep_output { work.output(output, &backlog) } else { work };
-        let result = work.run_under(guard, &mut signals).await;
-        // Only now, so that a slow stream does not keep the key taken.
-        backlog.clear(&mut signals).await;
-        output::note(match result {
-            Ok(0) => format!("run {id} succeeded"),
-            Ok(code) => format!("run {id} failed with exit code {code}"),
-            Err(failure) => format!("run {id} failed: {failure}"),
-        });
-    }
-    if let Err(error) = runner.leave().await {
+        let stop_seen = signals.stop_seen();
+        let mut work = pin!(do_run(&client, &args, next, &backlog, &mut signals));
+        tokio::select! {
+            () = &mut work => {}
+            // The runner will take no other run, so it must not count as available for one.
+            () = stop_seen => break tokio::join!(runner.leave(), work).0,
+        }
+    };
+    if let Err(error) = left {
         output::note(format!("this runner may stay listed for a few seconds: {error}"));
     }
     client.flush().await;
     Ok(ExitCode::SUCCESS)
+}
+
+async fn do_run(
+    client: &Client,
+    args: &Args,
+    next: JobRun,
+    backlog: &Backlog,
+    signals: &mut Signals,
+) {
+    let JobRun { run, guard, output, .. } = next;
+    let starter = if run.scheduled { "the schedule" } else { &run.triggered_by };
+    let id = &run.run_id;
+    output::note(format!("run {id} was started by {starter}, with token {}", guard.token()));
+    let scheduled_time = show::time(run.trigger_time.filter(|_| run.scheduled));
+    let work = Work::new(client, &args.command)
+        .variable("LEASEHOLD_RUN_ID", id)
+        .variable("LEASEHOLD_ATTEMPT", run.attempt.max(1))
+        .variable("LEASEHOLD_SCHEDULED_TIME", scheduled_time);
+    let work = if args.keep_output { work.output(output, backlog) } else { work };
+    let result = set(work, args.drain, Work::drain).run_under(guard, signals).await;
+    // Only now, so that a slow stream does not keep the key taken.
+    backlog.clear(signals).await;
+    output::note(match result {
+        Ok(exit) if exit.is_success() => format!("run {id} succeeded"),
+        Ok(exit) => format!("run {id} failed with exit code {}", exit.code),
+        Err(failure) => format!("run {id} failed: {failure}"),
+    });
 }
 
 /// Outlasts outages, and fails only if the service refuses the runner.

@@ -35,5 +35,6 @@ async fn hold(client: &Client, args: &Args) -> Result<u8, Failure> {
     lock = set(lock, &args.once.once, LockBuilder::once);
     lock = set(lock, args.once.remember, LockBuilder::remember);
     let guard = args.taking.take(client, lock, &mut signals).await?;
-    Work::new(client, &args.command).in_foreground().run_under(guard, &mut signals).await
+    let work = Work::new(client, &args.command).in_foreground();
+    Ok(work.run_under(guard, &mut signals).await?.code)
 }

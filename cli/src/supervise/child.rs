@@ -14,10 +14,10 @@ use nix::unistd::Pid;
 use tokio::io::AsyncWriteExt;
 
 use super::family::Family;
-use super::keeper;
 use super::processes::own_children;
 use super::sys::{self, Reaped};
 use super::wire::{Link, Order, Report, Start};
+use super::{Exit, keeper};
 use crate::failure::{Failure, code};
 
 /// A command, and what it is given.
@@ -88,8 +88,8 @@ impl Child {
         }
     }
 
-    /// The exit code, or `None` if the schedule ran out. Cancelling loses nothing.
-    pub async fn wait(&mut self) -> Result<Option<u8>, Failure> {
+    /// `None` if the schedule ran out. Cancelling loses nothing.
+    pub async fn wait(&mut self) -> Result<Option<Exit>, Failure> {
         loop {
             let report = tokio::select! {
                 report = self.link.receive() => report,
@@ -99,7 +99,7 @@ impl Child {
                 Some(Report::Started { command }) => {
                     self.family.command = Some(Pid::from_raw(command))
                 }
-                Some(Report::Exited { code }) => return Ok(Some(code)),
+                Some(Report::Exited(exit)) => return Ok(Some(exit)),
                 Some(Report::Overdue) => return Ok(None),
                 Some(Report::NotStarted { errno }) => {
                     return Err(cannot_run(&self.program, io::Error::from_raw_os_error(errno)));

@@ -14,13 +14,13 @@ use nix::sys::signal::Signal::{self, SIGCONT, SIGKILL, SIGTERM, SIGTSTP, SIGTTIN
 use nix::unistd::{Pid, getpgid, setpgid};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::enclosing;
 use super::family::Family;
 use super::signals::{Signals, asks_to_stop};
 use super::sys::{self, Placeholder, Reaped};
 use super::terminal::Terminal;
 use super::tether::Tether;
 use super::wire::{Link, Order, Report, Schedule, Start};
+use super::{Exit, enclosing};
 use crate::failure::Failure;
 
 /// The first argument of a keeper. The socket's number and the command follow.
@@ -31,6 +31,10 @@ pub const NAME: &str = "lease-keeper";
 
 /// How often to look at what sends no signal: other processes' children, and the terminal.
 pub const POLL: Duration = Duration::from_millis(25);
+
+/// How long processes that outlive the command get to end by themselves. A `tee` behind `>(…)`, or
+/// a helper that the command has just signalled, needs a moment and is no leftover.
+const LINGER: Duration = Duration::from_secs(1);
 
 /// The arguments of this process, if it was started as a keeper.
 pub fn arguments() -> Option<Vec<OsString>> {
@@ -106,6 +110,9 @@ struct Keeper {
     grace: Duration,
     /// The command's exit code, once its first process has ended.
     code: Option<u8>,
+    /// When what outlives the first process counts as left over.
+    linger_until: Duration,
+    had_leftovers: bool,
     /// Set once the family has been told to stop.
     kill_at: Option<Duration>,
     overdue: bool,
@@ -125,6 +132,8 @@ impl Keeper {
             schedule: start.schedule,
             grace: start.grace,
             code: None,
+            linger_until: Duration::MAX,
+            had_leftovers: false,
             kill_at: None,
             overdue: false,
             stop_signal: None,
@@ -156,7 +165,9 @@ impl Keeper {
         }
         self.terminal.take_back();
         match self.code {
-            Some(code) if !self.overdue => Report::Exited { code },
+            Some(code) if !self.overdue => {
+                Report::Exited(Exit { code, had_leftovers: self.had_leftovers })
+            }
             _ => Report::Overdue,
         }
     }
@@ -166,8 +177,13 @@ impl Keeper {
             Some(Order::Reschedule(schedule)) => self.schedule = schedule,
             Some(Order::Signal(number)) => {
                 let Ok(signal) = Signal::try_from(number) else { return };
+                // `terminate` has sent its TERM, and KILL is on its way.
+                if signal == SIGTERM && self.kill_at.is_some() {
+                    return;
+                }
                 self.family.signal_groups(signal);
                 if asks_to_stop(signal) {
+                    self.had_leftovers |= self.code.is_some();
                     self.stop_signal = Some(signal);
                     self.family.signal_groups(SIGCONT);
                 }
@@ -199,6 +215,7 @@ impl Keeper {
             None => {
                 let code = status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0));
                 self.code = Some(code as u8);
+                self.linger_until = sys::clock() + LINGER.min(self.grace);
                 // A command that ran its course may have meant to start a daemon.
                 self.family.spare_daemons =
                     status.code().is_some() && !self.overdue && self.stop_signal.is_none();
@@ -209,7 +226,8 @@ impl Keeper {
     fn enforce(&mut self, now: Duration) {
         let expiring = now >= self.schedule.term_at;
         self.overdue |= expiring && self.code.is_none();
-        if self.kill_at.is_none() && (expiring || self.code.is_some()) {
+        if self.kill_at.is_none() && (expiring || now >= self.linger_until) {
+            self.had_leftovers |= self.code.is_some();
             self.kill_at = Some(now + self.grace);
             if now < self.schedule.kill_at {
                 self.terminate();
@@ -240,7 +258,10 @@ impl Keeper {
         match self.kill_at {
             Some(kill_at) if now < kill_at => POLL.min(kill_at - now),
             Some(_) => POLL,
-            None if self.wants_terminal || self.terminal.is_with(self.family.group) => {
+            None if self.code.is_some()
+                || self.wants_terminal
+                || self.terminal.is_with(self.family.group) =>
+            {
                 POLL.min(until_term)
             }
             None => until_term,

@@ -1,7 +1,9 @@
 //! Runs a command for as long as its leases last, and no longer.
 
 mod child;
+mod drain;
 pub mod enclosing;
+mod ending;
 mod family;
 pub mod keeper;
 mod processes;
@@ -16,12 +18,15 @@ use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use leasehold_client::{Client, Error, Guard, Guards, Loss, Report, RunOutput};
+use leasehold_client::{Client, Error, Guard, Guards, Loss, RunOutput};
 use nix::sys::signal::Signal;
 use nix::unistd::{Pid, getpgrp};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::child::{Child, Task};
+use self::drain::Drain;
+pub use self::ending::Exit;
+use self::ending::{Ending, LEFTOVERS};
 pub use self::signals::Signals;
 pub use self::tee::Backlog;
 use self::tee::Tee;
@@ -41,6 +46,7 @@ pub struct Work<'a> {
     options: &'a options::Command,
     task: Task<'a>,
     output: Option<(RunOutput, &'a Backlog)>,
+    drain: Drain,
 }
 
 impl<'a> Work<'a> {
@@ -53,7 +59,7 @@ impl<'a> Work<'a> {
             streams: None,
             foreground: false,
         };
-        Self { options, task, output: None }
+        Self { options, task, output: None, drain: Drain::Off }
     }
 
     pub fn variable(mut self, name: &'static str, value: impl ToString) -> Self {
@@ -73,6 +79,12 @@ impl<'a> Work<'a> {
         self
     }
 
+    /// Keeps the first TERM from the command for this long.
+    pub fn drain(mut self, span: Duration) -> Self {
+        self.drain = Drain::Allowed(span);
+        self
+    }
+
     /// Gives the command the terminal from the start, if the wrapper is a shell's job by itself.
     /// In a script or a pipeline, others keep the terminal until the command touches it.
     pub fn in_foreground(mut self) -> Self {
@@ -83,38 +95,42 @@ impl<'a> Work<'a> {
     }
 
     /// As `run_under_all`, and tells the command its key and token.
-    pub async fn run_under(self, guard: Guard, signals: &mut Signals) -> Result<u8, Failure> {
+    pub async fn run_under(self, guard: Guard, signals: &mut Signals) -> Result<Exit, Failure> {
         self.variable("LEASEHOLD_KEY", guard.key())
             .variable("LEASEHOLD_FENCING_TOKEN", guard.token())
             .run_under_all(guard.into(), signals)
             .await
     }
 
-    /// Runs the command, releases the leases with its outcome, and returns its exit code.
-    pub async fn run_under_all(self, guards: Guards, signals: &mut Signals) -> Result<u8, Failure> {
+    /// Runs the command, and releases the leases with its outcome.
+    pub async fn run_under_all(
+        self,
+        guards: Guards,
+        signals: &mut Signals,
+    ) -> Result<Exit, Failure> {
         let enclosing = enclosing::with(guards.iter().map(Guard::token));
         let result = self.variable(enclosing::VARIABLE, enclosing).record(&guards, signals).await;
-        let report = match &result {
-            Ok(0) => Report::succeeded().exit_code(0),
-            Ok(code) => Report::failed().exit_code((*code).into()),
-            Err(failure) => {
-                Report::failed().exit_code(failure.code.into()).message(failure.to_string())
-            }
-        };
-        let released = guards.release_with(report).await;
-        let code = result?;
+        let ending = result.unwrap_or_else(Ending::Failed);
+        let released = guards.release_with(ending.report()).await;
+        let exit = ending.into_exit()?;
+        if exit.had_leftovers {
+            output::note(format!(
+                "{LEFTOVERS}, so its work does not count as done: have it wait for them, \
+                 or end them itself"
+            ));
+        }
         match released {
             Ok(()) => {}
             Err(lost @ Error::Lost(_)) => {
-                let text = format!("the command exited with {code}, but {lost}");
+                let text = format!("the command exited with {}, but {lost}", exit.code);
                 return Err(Failure::saying(code::LEASE_LOST, text));
             }
             Err(error) => output::note(format!("the outcome may not have been recorded: {error}")),
         }
-        Ok(code)
+        Ok(exit)
     }
 
-    async fn record(mut self, guards: &Guards, signals: &mut Signals) -> Result<u8, Failure> {
+    async fn record(mut self, guards: &Guards, signals: &mut Signals) -> Result<Ending, Failure> {
         let started = self.output.take().map(|(output, backlog)| Tee::start(output, backlog));
         let (tee, streams) = started.transpose()?.unzip();
         self.task.streams = streams;
@@ -125,7 +141,11 @@ impl<'a> Work<'a> {
         result
     }
 
-    async fn supervise(self, guards: &Guards, signals: &mut Signals) -> Result<u8, Failure> {
+    async fn supervise(
+        mut self,
+        guards: &Guards,
+        signals: &mut Signals,
+    ) -> Result<Ending, Failure> {
         if let Some(loss) = guards.lost().now_or_never() {
             return Err(Error::Lost(loss).into());
         }
@@ -152,7 +172,7 @@ impl<'a> Work<'a> {
                     child.order(Order::Reschedule(timing.schedule(deadline))).await;
                     ticks.reset();
                 }
-                signal = signals.next() => child.order(Order::Signal(signal as i32)).await,
+                signal = self.drain.next(signals) => child.order(Order::Signal(signal as i32)).await,
                 _ = ticks.tick() => match guards.deadline() {
                     // The keeper should have done this, but it may be frozen itself.
                     _ if loss.is_some() && Instant::now() >= deadline => child.kill(),
@@ -165,19 +185,11 @@ impl<'a> Work<'a> {
             }
         };
         child.close().await;
-        ended?.ok_or_else(|| {
+        Ok(ended?.map(Ending::Exited).unwrap_or_else(|| {
             let expiring = guards.expiring(timing.notice + timing.tick).now_or_never();
-            stopped(loss.or(expiring).unwrap_or(Loss::Expired))
-        })
+            Ending::Stopped(loss.or(expiring).unwrap_or(Loss::Expired))
+        }))
     }
-}
-
-fn stopped(loss: Loss) -> Failure {
-    let cause = match loss {
-        Loss::MaxHold => "it reached --max-hold".into(),
-        loss => Error::Lost(loss).to_string(),
-    };
-    Failure::saying(code::LEASE_LOST, format!("the command was stopped, because {cause}"))
 }
 
 struct Timing {

@@ -7,12 +7,14 @@ use nix::sys::signal::Signal::{
     self, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH,
 };
 use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
 
 use super::sys;
 
 pub struct Signals {
     streams: Vec<(Signal, tokio::signal::unix::Signal)>,
     stop: Option<Signal>,
+    stopped: CancellationToken,
 }
 
 impl Signals {
@@ -24,7 +26,7 @@ impl Signals {
             .filter(|&kind| !(kind == SIGHUP && sys::is_ignored(kind)))
             .map(|kind| Ok((kind, signal(SignalKind::from_raw(kind as i32))?)))
             .collect::<io::Result<_>>()
-            .map(|streams| Self { streams, stop: None })
+            .map(|streams| Self { streams, stop: None, stopped: CancellationToken::new() })
     }
 
     /// Cancelling loses nothing.
@@ -38,8 +40,14 @@ impl Signals {
         .await;
         if asks_to_stop(signal) {
             self.stop = Some(signal);
+            self.stopped.cancel();
         }
         signal
+    }
+
+    /// Resolves once `next` or `stop` has met a request to stop, and leaves `self` to their caller.
+    pub fn stop_seen(&self) -> impl Future<Output = ()> + use<> {
+        self.stopped.clone().cancelled_owned()
     }
 
     /// Waits for a request to stop, unless there has been one already.

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::net::UnixStream;
 
+use super::Exit;
+
 /// What to run, apart from the command's own arguments and environment.
 #[derive(Serialize, Deserialize)]
 pub struct Start {
@@ -40,9 +42,7 @@ pub enum Report {
         errno: i32,
     },
     /// The command ended in time, and nothing of it is left.
-    Exited {
-        code: u8,
-    },
+    Exited(Exit),
     /// The schedule ran out, and nothing of the command is left.
     Overdue,
 }
@@ -83,7 +83,8 @@ mod tests {
             let orders = [Order::Reschedule(schedule), Order::Signal(rng.i32(..))];
             let line = serde_json::to_string(&orders[rng.usize(..2)]).unwrap();
             let cut_short = &line.as_bytes()[..rng.usize(..line.len())];
-            let noise = garbled_bytes(rng, &[&line, r#"{"Exited":{"code":255}}"#, r#""Overdue""#]);
+            let exited = r#"{"Exited":{"code":255,"had_leftovers":true}}"#;
+            let noise = garbled_bytes(rng, &[&line, exited, r#""Overdue""#]);
             runtime.block_on(async {
                 let mut link = link_after(&orders, cut_short).await;
                 for order in &orders {

@@ -12,8 +12,8 @@ spec:
     metadata:
       labels: { app: report }
     spec:
-      # Time for a run that is told to stop to clean up.
-      terminationGracePeriodSeconds: 120
+      # The 10 minutes of --drain, and 2 more for a run that is then told to stop to clean up.
+      terminationGracePeriodSeconds: 720
       securityContext:
         runAsNonRoot: true
         seccompProfile: { type: RuntimeDefault }
@@ -34,7 +34,7 @@ spec:
           securityContext:
             allowPrivilegeEscalation: false
             capabilities: { drop: [ALL] }
-          command: [/run/leasehold/leasehold, job, report, --cron, "0 */2 * * *", --]
+          command: [/run/leasehold/leasehold, job, report, --cron, "0 */2 * * *", --drain, 10m, --]
           args: [python, report.py]
           env:
             - name: LEASEHOLD_ENDPOINT

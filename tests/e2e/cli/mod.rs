@@ -5,15 +5,19 @@ mod elect;
 mod examples;
 mod fencing;
 mod inspect;
+mod job_drain;
+mod job_ledger;
 mod job_output;
 mod job_recovery;
 mod jobs;
+mod leftovers;
 mod nesting;
 mod operator;
 mod recipes;
 mod run;
 mod steps;
 mod supervision;
+mod systemd;
 mod terminal;
 mod text;
 mod without_adoption;
@@ -28,6 +32,10 @@ use tokio::process::Command;
 
 /// A script that says so once it runs, and goes on until the file `finish` exists.
 const UNTIL_FINISH: &str = "echo started; until [ -e finish ]; do sleep 0.05; done";
+
+/// As `UNTIL_FINISH`, and prints the name of each signal that it gets.
+const NOTES_SIGNALS: &str = "trap 'echo TERM' TERM; trap 'echo INT' INT; trap 'echo USR1' USR1
+    echo started; until [ -e finish ]; do sleep 0.05; done; true";
 
 /// Servers, and a directory in which commands run.
 struct Stage {

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use leasehold_tests::{Process, Proxy, eventually, run};
 use nix::sys::signal::Signal;
 
-use super::{Stage, assert_exit};
+use super::{Stage, assert_exit, is_alive};
 
 #[tokio::test]
 async fn a_lease_outlives_acquire_until_it_is_released() {
@@ -191,6 +191,27 @@ async fn acquire_waits_in_line_and_leaves_it_when_it_is_stopped() {
     next.wait().await.success();
     assert_eq!(server.lock("k").await.holders[0].owner, "next");
     assert_eq!(std::fs::read_dir(&stage.directory).unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn a_waiting_acquire_does_not_outlive_its_shell() {
+    let stage = Stage::new(1).await;
+    let server = &stage.cluster.servers[0];
+    stage.run("acquire k --ttl 1h --lease-file first").await.success();
+    let acquire = "sh -c 'echo $$ > pid; exec leasehold acquire k --ttl 30m'";
+    for step in [format!("LEASEHOLD_LEASE_FILE=f {acquire}; :"), format!("eval \"$({acquire})\"")] {
+        let shell = Process::spawn(&mut stage.shell("bash", &step));
+        server.wait_for_waiters("k", 1).await;
+        let orphan = stage.pid("pid").await;
+
+        shell.signal(Signal::SIGKILL);
+
+        eventually("the orphan's end", async || !is_alive(orphan)).await;
+        assert!(shell.stderr().contains("started this one has ended"), "{}", shell.stderr());
+        server.wait_for_waiters("k", 0).await;
+    }
+    stage.run("release --lease-file first").await.success();
+    assert!(stage.is_free("k").await && !stage.path("f").exists());
 }
 
 #[tokio::test]

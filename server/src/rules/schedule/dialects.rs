@@ -8,6 +8,10 @@ use crate::{limits, text};
 
 const EVERY: &str = "@every";
 
+/// The remedy for a schedule that was written so that it never runs.
+pub const ON_DEMAND: &str = "for a job that runs only when it is triggered, \
+    leave out --cron, or the schedule in a client";
+
 /// Takes off the quotes of a YAML value, and a leading `CRON_TZ=ZONE` or `TZ=ZONE`.
 pub fn split_zone(text: &str) -> (Option<&str>, &str) {
     let text = unquote(text);
@@ -47,6 +51,7 @@ pub fn translate(expression: &str) -> Result<String, String> {
         [word, ..] if word.eq_ignore_ascii_case("@reboot") => {
             Err("is no time: a job has many runners, so trigger it when yours starts".into())
         }
+        ["-"] => Err(format!("turns a schedule off in Spring: {ON_DEMAND}")),
         [word, ..] if word.starts_with('@') => Err("is not one of @yearly, @monthly, @weekly, \
             @daily, @hourly and @every DURATION"
             .into()),

@@ -3,6 +3,7 @@
 
 mod dialects;
 mod field;
+mod readings;
 
 use croner::{
     Cron,
@@ -56,7 +57,7 @@ impl Schedule {
             zone: zone.into(),
         };
         if schedule.next_after(Time::default()) == Time::NEVER {
-            return Err(refuse("names no date that exists".into()));
+            return Err(refuse(format!("names no date that exists: {}", dialects::ON_DEMAND)));
         }
         Ok(schedule)
     }
@@ -68,6 +69,11 @@ impl Schedule {
     /// What decides its times, however it was written.
     pub fn meaning(&self) -> (&Text, &Text) {
         (&self.cron, &self.zone)
+    }
+
+    /// Where another scheduler would run this on other days: both readings, and how to write each.
+    pub fn warnings(&self) -> Vec<String> {
+        parse(&self.cron).map(|cron| readings::warnings(self.written(), &cron)).unwrap_or_default()
     }
 
     /// A fixed time that daylight saving skips runs just after the gap, and one that it repeats

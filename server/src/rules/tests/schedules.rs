@@ -127,6 +127,8 @@ fn what_is_no_schedule_is_refused_in_plain_words() {
         ("0 12 ? * 2 *", "has \"?\" as its hour"),
         ("0 0 9 L-3 * MON", "its weekday must be * or ?"),
         ("0 0 9 L-30 2 *", "no date that exists"),
+        ("0 0 31 2 *", "only when it is triggered, leave out --cron"),
+        ("-", "only when it is triggered, leave out --cron"),
         ("@reboot", "is no time"),
         ("@fortnightly", "is not one of @yearly"),
         ("@every", "needs a duration"),
@@ -140,6 +142,66 @@ fn what_is_no_schedule_is_refused_in_plain_words() {
     }
 }
 
+fn warnings(cron: &str) -> Vec<String> {
+    Schedule::new(cron, "").unwrap().warnings()
+}
+
+#[test]
+fn a_warning_names_both_readings_and_how_to_write_each() {
+    assert_eq!(
+        warnings("0 0 9 1-7 * MON"),
+        ["the schedule \"0 0 9 1-7 * MON\" runs here on day 1-7 and also on every MON, \
+          but in Spring on day 1-7 only if that is a MON: \
+          write \"0 9 1-7 * MON\" for the first, or \"0 0 9 1-7 * +MON\" for the second"]
+    );
+}
+
+#[test]
+fn a_schedule_that_dialects_read_differently_gets_a_warning() {
+    for (cron, scheduler, here, there) in [
+        ("0 0 9 * * */2", "Spring", "0 0 9 * * SUN,TUE,THU,SAT", "0 0 9 * * SUN,MON,WED,FRI"),
+        ("0 0 9 * * mon/2", "Spring", "0 0 9 * * MON,WED,FRI", "0 0 9 * * SUN,MON,WED,FRI"),
+        ("0 0 9 * * SUN/3", "Spring", "0 0 9 * * SUN,WED,SAT", "0 0 9 * * SUN"),
+        ("0 0 9 L * 5", "Spring", "0 9 L * FRI", "0 0 9 L * +FRI"),
+        ("0 0 9 1/1 * MON", "Spring", "0 9 1/1 * MON", "0 0 9 1/1 * +MON"),
+        ("0 0 9 13 * */4", "Spring", "0 9 13 * SUN,THU", "0 0 9 13 * +MON,FRI"),
+        ("0 9 */2 * MON", "Linux's cron", "0 9 1-31/2 * MON", "0 9 */2 * +MON"),
+        ("0 9 13 * */3", "Linux's cron", "0 9 13 * SUN,WED,SAT", "0 9 13 * +SUN,WED,SAT"),
+        ("0 0 9 ? * 2-3", "Quartz", "0 0 9 ? * TUE,WED", "0 0 9 ? * MON,TUE"),
+        ("0 0 9 ? * 6#3,1L", "Quartz", "0 0 9 ? * SAT#3,MONL", "0 0 9 ? * FRI#3,SUNL"),
+        ("TZ=CET 0 0 9 ? * 7", "Quartz", "CRON_TZ=CET 0 0 9 ? * SUN", "CRON_TZ=CET 0 0 9 ? * SAT"),
+    ] {
+        let [warning] = &warnings(cron)[..] else { panic!("{cron}: {:?}", warnings(cron)) };
+        let advice = format!("write {here:?} for the first, or {there:?} for the second");
+        assert!(warning.contains(scheduler) && warning.ends_with(&advice), "{warning}");
+        assert_eq!(next_three(here, "", NEW_YEAR), next_three(cron, "", NEW_YEAR), "{cron}");
+        assert_ne!(next_three(there, "", NEW_YEAR), next_three(cron, "", NEW_YEAR), "{cron}");
+        assert_eq!([warnings(here), warnings(there)].concat(), [""; 0], "{cron}");
+    }
+}
+
+#[test]
+fn a_schedule_that_dialects_read_alike_gets_no_warning() {
+    for cron in [
+        "0 9 1-7 * MON",
+        "0 9 * * */2",
+        "0 9 */1 * MON",
+        "0 9 ? * 2",
+        "0 0 9 * * 1-5",
+        "0 0 9 * * 0/2",
+        "0 0 9 * * MON-SUN/2",
+        "0 0 9 */2 * ?",
+        "0 0 9 ? * 0",
+        "0 0 9 ? * 1-7",
+        "0 0 9 ? * Friday#2",
+        "0 0 9 L-3 * ?",
+        "@weekly",
+        "@every 90s",
+    ] {
+        assert_eq!(warnings(cron), [""; 0], "{cron}");
+    }
+}
+
 #[test]
 fn fuzzed_schedules_are_refused_or_have_a_next_time() {
     let samples = [
@@ -148,6 +210,8 @@ fn fuzzed_schedules_are_refused_or_have_a_next_time() {
         "CRON_TZ=Europe/Paris 0 9 * Jan-Mar Monday",
         "0 0 9 L-3 * *",
         "0 9 * * MON#2",
+        "0 0 9 ? * 2/2,6L",
+        "0 0 9 1-7 * */2",
         "@daily",
         "@every 1h30m",
     ];
@@ -156,5 +220,6 @@ fn fuzzed_schedules_are_refused_or_have_a_next_time() {
         let Ok(schedule) = Schedule::new(&text, "") else { return };
         let now = Time(1_798_761_600_000_000);
         assert!(schedule.next_after(now) > now, "{text:?}");
+        assert!(schedule.warnings().len() <= 2, "{text:?}");
     });
 }
