@@ -126,7 +126,7 @@ func (a *asking) underID(ctx context.Context, id string) (_ []*Lease, failure *t
 			wait = 0
 		}
 		call, read := a.prepare(id, durationpb.New(wait))
-		call.Wait = wait
+		call.Wait, call.AnswerWithin = wait, a.answerWithin
 		if wait == longestWait {
 			call.Timeout = longestAttempt
 		}

@@ -29,7 +29,7 @@ func words(text string) string { return strings.Join(strings.Fields(text), " ") 
 
 func TestTheDocsShowOnlyCodeThatTestsRun(t *testing.T) {
 	var code string
-	for _, path := range append(kit.Must(filepath.Glob("*/example_test.go")), "example_test.go", "leaseholdtest/server_test.go") {
+	for _, path := range append(kit.Must(filepath.Glob("*/example_test.go")), "example_test.go", "examples/controller/example_test.go", "leaseholdtest/server_test.go") {
 		code += words(string(kit.Must(os.ReadFile(path))))
 	}
 	pages := []string{"README.md", "docs/go.md", "docs/go-integrations.md"}

@@ -41,7 +41,7 @@ type terms struct {
 	ttl, maxHold, minHold, remember *durationpb.Duration
 	mode                            pb.Mode
 	limit                           int32
-	maxWait                         time.Duration
+	maxWait, answerWithin           time.Duration
 	onWait                          func(*HeldError)
 	cron, timeZone                  string
 	catchUp                         *durationpb.Duration
@@ -77,6 +77,9 @@ func init() {
 			}
 		}
 		return peek.Terms{TTL: t.ttl.AsDuration(), HasOnce: t.once != ""}
+	}
+	peek.AnswerWithin = func(limit time.Duration) any {
+		return Option{"AnswerWithin", lockMethod, func(t *terms) { t.answerWithin = limit }}
 	}
 }
 

@@ -7,6 +7,7 @@ go 1.26.0
 require (
 	github.com/lib/pq v1.12.3
 	go.uber.org/goleak v1.3.0
+	k8s.io/client-go v0.37.2
 	leasehold.invalid/leasehold v0.0.0
 )
 
@@ -58,7 +59,6 @@ require (
 	k8s.io/api v0.37.2 // indirect
 	k8s.io/apiextensions-apiserver v0.37.0 // indirect
 	k8s.io/apimachinery v0.37.2 // indirect
-	k8s.io/client-go v0.37.2 // indirect
 	k8s.io/klog/v2 v2.140.0 // indirect
 	k8s.io/kube-openapi v0.0.0-20260721132016-d427ff9ee9ad // indirect
 	k8s.io/utils v0.0.0-20260626114624-be93311217bd // indirect

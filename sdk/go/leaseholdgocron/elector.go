@@ -36,7 +36,8 @@ type Elector struct {
 var _ gocron.Elector = (*Elector)(nil)
 
 // NewElector joins the election. It waits until this host leads or stands by, so that a job which is
-// due at once is not skipped by every host. The context bounds only that wait.
+// due at once is not skipped by every host. The context bounds only that wait. If the service
+// refuses the host, NewElector fails. A later refusal is logged, and the campaign goes on.
 //
 // Skew is how far apart two hosts may fire for the same run. The next leader starts no sooner than
 // that after this one's last run, so that it does not repeat it. The default TTL is 15 s plus one and
@@ -88,6 +89,11 @@ func (e *Elector) lead(term context.Context, lease *leasehold.Lease, begun func(
 	e.lease = nil
 	handOver := e.lastRun.Add(e.skew)
 	e.mu.Unlock()
+	if errors.Is(lease.Err(), leasehold.ErrLost) {
+		// gocron does not say when its tasks end, so a revoked lease blocks the key for as long as it can.
+		lease.Abandon()
+		return
+	}
 	// The lease is released on return.
 	time.Sleep(time.Until(handOver))
 }
@@ -125,7 +131,7 @@ func (e *Elector) Lease() *leasehold.Lease {
 }
 
 // Close leaves the election. Shut the scheduler down first. It waits until the skew has passed since
-// the last run began. It fails if the campaign had already ended, as when the service refused it.
+// the last run began. It fails if the campaign had already ended, as when the client was closed.
 func (e *Elector) Close() error {
 	e.stop()
 	<-e.done

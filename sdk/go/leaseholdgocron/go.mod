@@ -6,11 +6,11 @@ go 1.24.0
 require (
 	github.com/go-co-op/gocron/v2 v2.11.0
 	github.com/google/uuid v1.6.0
+	github.com/jonboulle/clockwork v0.4.0
 	leasehold.invalid/leasehold v0.0.0
 )
 
 require (
-	github.com/jonboulle/clockwork v0.4.0 // indirect
 	github.com/robfig/cron/v3 v3.0.1 // indirect
 	golang.org/x/exp v0.0.0-20240613232115-7f521ea00fb8 // indirect
 	golang.org/x/net v0.22.0 // indirect

@@ -133,3 +133,15 @@ func TestALockerThatCouldNeverWorkSaysSoInTheLog(t *testing.T) {
 	client.Close()
 	kit.Equal(t, strings.Count(log.String(), "a run is skipped"), 2)
 }
+
+func TestARevokedLeadersTasksHaveTheRestOfTheLeaseToStop(t *testing.T) {
+	client, ctx := parallel(t), t.Context()
+	elector := kit.Must(leaseholdgocron.NewElector(ctx, client, "scheduler", 0, leasehold.TTL(ttl)))
+	defer elector.Close()
+	revoked := elector.Lease()
+	kit.Must(pb.NewAdminServiceClient(client.Conn()).Revoke(ctx, &pb.RevokeRequest{Key: "scheduler", Token: revoked.Token()}))
+	expiry := kit.Must(client.Get(ctx, "scheduler")).GetHolders()[0].GetExpireTime().AsTime()
+	kit.Receive(t, revoked.Context().Done())
+	kit.Eventually(t, "the next leader", func() bool { return elector.IsLeader(ctx) == nil })
+	kit.Equal(t, kit.Must(client.Leader(ctx, "scheduler")).GetAcquireTime().AsTime().Before(expiry), false)
+}

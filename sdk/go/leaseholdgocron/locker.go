@@ -1,6 +1,10 @@
 // Package leaseholdgocron lets gocron run each job on one host, through Leasehold.
 //
 // With a [Locker], any host may do a run. With an [Elector], one host does them all.
+//
+// gocron does not tell a locker which scheduled time a run is for. So a host that asks more than the
+// skew after another repeats the run, as happens with a DurationJob on hosts that started apart, or
+// with a job that LimitModeWait has queued. Use an elector for those.
 package leaseholdgocron
 
 import (
@@ -16,24 +20,39 @@ import (
 	"leasehold.invalid/leasehold/internal/peek"
 )
 
+// A shorter skew would leave a healthy service too little time to answer.
+const shortestSkew = time.Second
+
 // Locker is for [gocron.WithDistributedLocker]. Each run holds a lease, and a host that finds it
 // taken skips the run. So does one that cannot reach the service.
 type Locker struct {
 	client  *leasehold.Client
 	prefix  string
 	options []leasehold.Option
-	running sync.Map
+	// patience is how long a run may wait for its lease, if there is a skew to stay within.
+	patience time.Duration
+	running  sync.Map
 }
 
 var _ gocron.Locker = (*Locker)(nil)
 
 // NewLocker makes a locker whose keys are the prefix followed by a job's name.
 //
-// Skew is how far apart two hosts may fire for the same run. The key stays taken that long from the
-// start of a run, however short the run is. So it must be less than the time between runs.
+// Skew is how far apart two hosts may come by the key for the same run. The key stays taken that long
+// from the start of a run, however short the run is. So it must be less than the time between runs.
+//
+// Half of the skew is for the hosts' clocks to differ. The other half, and at least 500 ms, is for the
+// service to answer: a host with no lease by then skips the run. A skew of zero only keeps runs from
+// overlapping, and sets no such limit.
 func NewLocker(client *leasehold.Client, prefix string, skew time.Duration, options ...leasehold.Option) *Locker {
-	defaults := []leasehold.Option{leasehold.MaxWait(0), leasehold.MinHold(skew)}
-	return &Locker{client: client, prefix: prefix, options: append(defaults, options...)}
+	var patience time.Duration
+	if skew > 0 {
+		patience = max(skew, shortestSkew) / 2
+	}
+	// A frozen server must leave time for a second one.
+	prompt := peek.AnswerWithin(patience / 2).(leasehold.Option)
+	defaults := []leasehold.Option{leasehold.MaxWait(0), leasehold.MinHold(skew), prompt}
+	return &Locker{client: client, prefix: prefix, options: append(defaults, options...), patience: patience}
 }
 
 // Lock is for gocron to call. Its error tells a busy key from an outage, in [gocron.AfterLockError].
@@ -50,7 +69,7 @@ func (l *Locker) lock(ctx context.Context, job string) (gocron.Lock, error) {
 	if peek.Options(l.options).HasOnce {
 		return nil, fmt.Errorf("%w: Once needs a run's result, which gocron does not give", leasehold.ErrInvalid)
 	}
-	lease, err := l.client.Lock(ctx, l.prefix+job, l.options...)
+	lease, err := l.leaseInTime(ctx, l.prefix+job)
 	if err != nil {
 		return nil, err
 	}
@@ -60,6 +79,26 @@ func (l *Locker) lock(ctx context.Context, job string) (gocron.Lock, error) {
 		return nil, errStillRunning
 	}
 	return &run{l, job, lease}, nil
+}
+
+// leaseInTime refuses a late lease, since by then another host may have done the run and freed the key.
+func (l *Locker) leaseInTime(ctx context.Context, key string) (*leasehold.Lease, error) {
+	if l.patience == 0 {
+		return l.client.Lock(ctx, key, l.options...)
+	}
+	deadline := time.Now().Add(l.patience)
+	call, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	lease, err := l.client.Lock(call, key, l.options...)
+	// The clock decides, since a process that was paused may get its answer before its timers fire.
+	if time.Now().Before(deadline) || err != nil && !errors.Is(err, context.DeadlineExceeded) {
+		return lease, err
+	}
+	if err == nil {
+		lease.Release(ctx)
+		err = context.DeadlineExceeded
+	}
+	return nil, fmt.Errorf("%w: the skew allows %s for an answer: %w", leasehold.ErrUnavailable, l.patience, err)
 }
 
 // Lease gives a job's task the lease of its run, or nil if this host is not running the job. gocron

@@ -60,21 +60,6 @@ func (l *Lock) Token() (int64, bool) {
 	return l.term.token, true
 }
 
-// Context derives a context that ends with the present term, or with the next if there is none. Run
-// the elector or the manager under it. Left to itself, an elector whose process was paused past its
-// lease, or whose lease was revoked, takes its whole RenewDeadline to stop.
-func (l *Lock) Context(parent context.Context) (context.Context, context.CancelFunc) {
-	l.mu.Lock()
-	term := l.term.ctx
-	l.mu.Unlock()
-	ctx, cancel := context.WithCancelCause(parent)
-	stop := context.AfterFunc(term, func() { cancel(context.Cause(term)) })
-	return ctx, func() {
-		stop()
-		cancel(nil)
-	}
-}
-
 // Identity is for the elector to call.
 func (l *Lock) Identity() string { return l.identity }
 
@@ -177,6 +162,7 @@ func (l *Lock) acquire(ctx context.Context, t *term, record resourcelock.LeaderE
 	t.id, t.token, t.record, t.deadline = id, reply.GetLease().GetToken(), record, deadline
 	expired := l.lost(t, leasehold.LossExpired)
 	t.timer = time.AfterFunc(time.Until(deadline), func() { t.cancel(expired) })
+	go l.watch(t)
 	return nil
 }
 

@@ -153,3 +153,18 @@ func TestARevokedLeaseIsNotReleasedUnderItsLeadersFeet(t *testing.T) {
 	kit.Is(t, lock.Update(ctx, resourcelock.LeaderElectionRecord{}), leasehold.ErrLost)
 	kit.Equal(t, len(kit.Must(client.Get(ctx, "controller")).GetHolders()), 1)
 }
+
+func TestARevocationEndsTheTermWithoutWaitingForARenewal(t *testing.T) {
+	t.Parallel()
+	client := server.Client(t)
+	for _, immediate := range []bool{true, false} {
+		lock := leaseholdk8s.New(client, "controller", "me")
+		term, cancel := lock.Context(t.Context())
+		defer cancel()
+		kit.OK(t, lock.Update(t.Context(), resourcelock.LeaderElectionRecord{HolderIdentity: "me", LeaseDurationSeconds: 600}))
+		token, _ := lock.Token()
+		revoke(client, "controller", token, immediate)
+		kit.Receive(t, term.Done())
+		kit.Is(t, context.Cause(term), leasehold.ErrLost)
+	}
+}

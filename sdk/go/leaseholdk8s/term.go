@@ -2,6 +2,7 @@ package leaseholdk8s
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -55,6 +56,15 @@ func (t *term) end(cause error) {
 		t.cancel(cause)
 		t.timer.Stop()
 	}
+}
+
+// loss is why the term has ended, unless it goes on or its elector ended it. It needs no mutex.
+func (t *term) loss() error {
+	var lost *leasehold.LostError
+	if errors.As(context.Cause(t.ctx), &lost) && lost.Loss != leasehold.LossAbandoned {
+		return lost
+	}
+	return nil
 }
 
 // trust is how long the elector may go on leading after a success, with no further one.

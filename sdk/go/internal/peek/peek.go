@@ -1,4 +1,4 @@
-// Package peek lets the adapters read the client's options, which users cannot.
+// Package peek lets the adapters read and make options of the client's, which users cannot.
 package peek
 
 import "time"
@@ -11,3 +11,6 @@ type Terms struct {
 
 // Options takes a []leasehold.Option. That package sets it, since this one cannot import it.
 var Options func(options any) Terms
+
+// AnswerWithin makes a leasehold.Option that shortens the client's request timeout for one Lock.
+var AnswerWithin func(time.Duration) any

@@ -2,6 +2,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -89,6 +90,8 @@ type Call struct {
 	Wait time.Duration
 	// Timeout bounds an attempt. If zero, it is Wait plus the client's request timeout.
 	Timeout time.Duration
+	// AnswerWithin, if set, shortens that request timeout.
+	AnswerWithin time.Duration
 	// Patience, if set, is how long until other calls move on. This one goes on waiting for its answer.
 	Patience time.Duration
 	// Insistent treats a refusal as a reason to try the next server, which may have room or newer API keys.
@@ -137,7 +140,7 @@ func (t *Transport) Attempt(ctx context.Context, call Call) *Failure {
 		defer time.AfterFunc(call.Patience, func() { t.avoid(l) }).Stop()
 	}
 	if call.Timeout == 0 {
-		call.Timeout = call.Wait + min(t.config.RequestTimeout, Forever-call.Wait)
+		call.Timeout = call.Wait + min(t.config.RequestTimeout, cmp.Or(call.AnswerWithin, Forever), Forever-call.Wait)
 	}
 	// The caller's deadline is not passed on. A server would answer HELD just ahead of it, or a
 	// proxy time out, and the same ending would have three faces.
