@@ -4,16 +4,13 @@ use std::pin::pin;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use leasehold_client::{Client, Error, JobBuilder, JobRun, Runner};
+use leasehold_client::{Client, JobBuilder, JobRun};
 
 use crate::duration;
 use crate::failure::Failure;
 use crate::options::{self, set};
 use crate::output::{self, show};
 use crate::supervise::{Backlog, Signals, Work};
-
-/// The pause before asking a failed service again.
-const PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -53,7 +50,7 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
         let next = tokio::select! {
             biased;
             _ = signals.stop() => break runner.leave().await,
-            next = next_run(&mut runner) => next?,
+            next = runner.next_despite_outages(output::note) => next?,
         };
         let stop_seen = signals.stop_seen();
         let mut work = pin!(do_run(&client, &args, next, &backlog, &mut signals));
@@ -95,19 +92,6 @@ async fn do_run(
         Ok(exit) => format!("run {id} failed with exit code {}", exit.code),
         Err(failure) => format!("run {id} failed: {failure}"),
     });
-}
-
-/// Outlasts outages, and fails only if the service refuses the runner.
-async fn next_run(runner: &mut Runner) -> Result<JobRun, Error> {
-    loop {
-        match runner.next().await {
-            Err(error) if error.is_unavailable() || matches!(error, Error::LimitReached(_)) => {
-                output::note(format!("still trying: {error}"));
-                tokio::time::sleep(PAUSE).await;
-            }
-            result => return result,
-        }
-    }
 }
 
 fn job(client: &Client, args: &Args) -> JobBuilder {

@@ -65,11 +65,16 @@ fn print_jobs(jobs: &[Job]) -> Result<(), Failure> {
             job.schedule.clone(),
         ]);
     }
-    table.print()
+    table.print()?;
+    for job in jobs {
+        job.warnings.iter().for_each(|text| output::note(format!("warning: {}: {text}", job.name)));
+    }
+    Ok(())
 }
 
 fn job_state(job: &Job) -> &'static str {
     match &job.lock {
+        _ if job.runs.iter().any(|run| run.stopping) => "stopping",
         Some(lock) if lock.disabled => "disabled",
         _ if job.runs.iter().any(|run| run.state() == RunState::Running) => "running",
         Some(lock) if !lock.holders.is_empty() => "held",
@@ -82,9 +87,14 @@ fn job_state(job: &Job) -> &'static str {
 fn print_details(job: &Job) -> Result<(), Failure> {
     print_options(job)?;
     print_next_times(job)?;
-    let mut runners = Table::new(["RUNNER", "JOINED"]);
+    let mut runners = Table::new(["RUNNER", "JOINED", "ZONE", "SCHEDULE"]);
     for runner in &job.runners {
-        runners.row([runner.owner.clone(), show::time(runner.join_time)]);
+        runners.row([
+            runner.owner.clone(),
+            show::time(runner.join_time),
+            runner.time_zone.clone(),
+            runner.schedule.clone(),
+        ]);
     }
     runners.print_below()?;
 

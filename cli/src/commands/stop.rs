@@ -6,7 +6,7 @@ use leasehold_client::proto::StopRunRequest;
 
 use crate::failure::{Failure, code};
 use crate::options::Connection;
-use crate::output::Format;
+use crate::output::{self, Format};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,5 +36,8 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
         return Err(Failure::saying(code::FAILED, format!("{} has no run to stop", args.name)));
     };
     args.format.print("Run", &run, format!("stopped run {} of {}", run.run_id, args.name))?;
+    if run.stopping {
+        output::note("the run keeps its key until its work has ended");
+    }
     Ok(ExitCode::SUCCESS)
 }

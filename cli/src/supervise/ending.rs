@@ -35,6 +35,9 @@ impl Ending {
             Self::Exited(exit) if exit.is_success() => Report::succeeded().exit_code(0),
             Self::Exited(exit) if exit.had_leftovers => failed(exit.code).message(LEFTOVERS),
             Self::Exited(exit) => failed(exit.code),
+            Self::Stopped(loss @ Loss::MaxHold) => {
+                Report::timed_out().exit_code(code::LEASE_LOST.into()).message(why_stopped(*loss))
+            }
             Self::Stopped(loss) => failed(code::LEASE_LOST).message(why_stopped(*loss)),
             Self::Failed(failure) => failed(failure.code).message(failure.to_string()),
         }

@@ -182,8 +182,8 @@ fn schedule(schedule: &Option<Schedule>) -> (String, String) {
     schedule.as_ref().map(texts).unwrap_or_default()
 }
 
-fn warnings(_schedule: &Option<Schedule>, disagreement: Option<String>) -> Vec<String> {
-    disagreement.into_iter().collect()
+fn warnings(schedule: &Option<Schedule>, disagreement: Option<String>) -> Vec<String> {
+    disagreement.into_iter().chain(schedule.iter().flat_map(Schedule::warnings)).collect()
 }
 
 /// An answer to NextRun that has no run.

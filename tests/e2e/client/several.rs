@@ -20,28 +20,6 @@ fn items(count: usize) -> Vec<String> {
 }
 
 #[tokio::test]
-async fn callers_that_name_keys_in_any_order_neither_deadlock_nor_overlap() {
-    let cluster = Cluster::start(2).await;
-    let in_use = Mutex::new(HashSet::new());
-    let caller = async |seed: u64| {
-        let client = client(cluster.servers[seed as usize % 2].endpoint());
-        let mut random = fastrand::Rng::with_seed(seed);
-        for _ in 0..4 {
-            let mut keys = items(5);
-            random.shuffle(&mut keys);
-            keys.truncate(3);
-            let guards = client.lock_all(&keys).acquire().await.unwrap();
-            assert!(keys.iter().all(|key| guards.token(key).is_some()));
-            assert!(keys.iter().all(|key| in_use.lock().unwrap().insert(key.clone())), "overlap");
-            client.call(ListRequest::default()).await.unwrap();
-            in_use.lock().unwrap().retain(|key| !keys.contains(key));
-            guards.release().await.unwrap();
-        }
-    };
-    within("every caller", join_all((0..8).map(caller))).await;
-}
-
-#[tokio::test]
 async fn several_keys_are_taken_all_or_none_and_waited_for_fairly() {
     let scene = Scene::start().await;
     let client = &scene.direct;

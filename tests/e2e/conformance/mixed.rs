@@ -3,12 +3,13 @@
 use std::cell::Cell;
 
 use futures_util::future::join_all;
-use leasehold_tests::conformance::Driver;
 use leasehold_tests::conformance::protocol::Ask;
-use leasehold_tests::{Cluster, Proxy};
+use leasehold_tests::conformance::{Driver, Ledger, STEP};
+use leasehold_tests::{Cluster, Proxy, Signal};
 
 use super::every_client;
-use super::stage::{LONG, lock};
+use super::runs::{JOB, Operator, each_second};
+use super::stage::{LONG, SHORT, lock};
 
 /// Two drivers of each client, one on each endpoint.
 async fn drivers(endpoints: [String; 2]) -> Vec<Driver> {
@@ -59,4 +60,25 @@ async fn clients_of_every_language_hold_one_key_in_turn_while_their_connections_
     };
     join_all(drivers.iter().enumerate().map(contend)).await;
     cluster.servers[0].wait_until_free("k").await;
+}
+
+#[tokio::test]
+async fn runners_of_every_language_take_over_one_job_from_each_other() {
+    let (cluster, ledger) = (Cluster::start(2).await, Ledger::default());
+    let (operator, endpoints) = (Operator(&cluster.servers[0]), cluster.endpoints());
+    let clients = every_client();
+    let runners = join_all(clients.iter().map(|client| client.start(&endpoints))).await;
+    for (number, runner) in runners.iter().enumerate() {
+        runner.serve(each_second(SHORT, ledger.work(&number.to_string()))).await;
+    }
+    operator.wait_for_runners(runners.len()).await;
+
+    // Each kill leaves the job to the other languages.
+    for round in 0..runners.len() {
+        operator.stop(&ledger.begun(JOB, 2 * round).await).await;
+        let spell = ledger.begun(JOB, 2 * round + 1).await;
+        ledger.goes_on_for(&spell, 5 * STEP).await;
+        runners[spell.name.parse::<usize>().unwrap()].process.signal(Signal::SIGKILL);
+    }
+    ledger.assert_in_turn(JOB);
 }

@@ -1,8 +1,10 @@
 //! What every client must do, whatever its language. `docs/writing-a-client.md` gives the rules.
 
 mod cases;
+mod isolated;
 mod mixed;
 mod planted;
+mod runs;
 mod stage;
 
 use stage::{Client, Speaks};

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use leasehold_proto::v1::{Event, HistoryRequest, Lease, RevokeRequest};
 use leasehold_tests::conformance::Driver;
-use leasehold_tests::conformance::protocol::Ask;
+use leasehold_tests::conformance::protocol::{Ask, Kind, Task, Work};
 use leasehold_tests::{Cluster, Proxy, ReverseProxy, Server, eventually, eventually_some, within};
 use tokio::process::Command;
 
@@ -47,12 +47,17 @@ pub fn try_lock(key: &str, ttl: Duration) -> Ask {
     Ask { wait: Some(0.0), ..lock(key, ttl) }
 }
 
+pub fn task(kind: Kind, keys: &[&str], ttl: Duration, work: Work) -> Task {
+    let keys = keys.iter().copied().map(String::from).collect();
+    Task { kind, keys, ttl: ttl.as_secs_f64(), limit: None, count: None, once: None, work }
+}
+
 /// One server, and a client that is connected to it through a faulty link.
 pub struct Stage {
     pub driver: Driver,
     pub link: Proxy,
     pub server: Server,
-    _cluster: Cluster,
+    pub cluster: Cluster,
 }
 
 impl Stage {
@@ -63,7 +68,7 @@ impl Stage {
         let driver = client.start(&link.endpoint()).await;
         // A fault should strike a call, and not the handshake before it.
         driver.take(lock("first call", LONG)).await.release().await;
-        Self { driver, link, server, _cluster: cluster }
+        Self { driver, link, server, cluster }
     }
 
     /// Waits until the key has a holder.

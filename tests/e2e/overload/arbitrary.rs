@@ -304,7 +304,7 @@ async fn send_to_jobs(server: &Server, mut make: Generator, count: usize) -> Vec
             let (namespace, job, run_id) = (namespace.clone(), job.clone(), run_id.clone());
             let (reason, page_size, page_token) =
                 (make.text(&["why"]), make.number(), make.text(&[""]));
-            match make.0.u8(..16) {
+            match make.0.u8(..17) {
                 0..=4 => send!(accepted, jobs.append_output(append)),
                 5..=7 => send!(accepted, jobs.read_output(read)),
                 8 | 9 => send!(
@@ -325,6 +325,13 @@ async fn send_to_jobs(server: &Server, mut make: Generator, count: usize) -> Vec
                     accepted,
                     jobs.list_jobs(ListJobsRequest { namespace, page_size, page_token })
                 ),
+                15 => {
+                    // Without `stopping` the call would wait.
+                    let (lease_id, stopping, timed_out) = (lease_id.clone(), true, make.0.bool());
+                    let request =
+                        AttendRunRequest { namespace, job, lease_id, stopping, timed_out };
+                    send!(accepted, jobs.attend_run(request));
+                }
                 _ => {
                     let lease_id = lease_id.clone();
                     send!(

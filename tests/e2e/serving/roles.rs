@@ -58,6 +58,7 @@ const ADMITTED: &[(&str, &[&str])] = &[
     ("GetJob", VIEW),
     ("ListJobs", VIEW),
     ("NextRun", LOCK),
+    ("AttendRun", LOCK),
     ("LeaveJob", LOCK),
     ("AppendOutput", LOCK),
     ("ReadOutput", TRIGGER),

@@ -9,7 +9,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::process::{ChildStdin, Command};
 use tokio::sync::Mutex;
 
-use super::protocol::{Ask, Error, Event, Failure, Line, Op, Outcome};
+use super::protocol::{Ask, Error, Event, Failure, Line, Offer, Op, Outcome, Task};
 use crate::{Process, eventually, eventually_some};
 
 /// A running driver, and so one client.
@@ -47,6 +47,14 @@ impl Driver {
         self.begin(Op::Watch { prefix: prefix.into() }).await
     }
 
+    pub async fn work(&self, task: Task) -> Call<'_> {
+        self.begin(Op::Work(task)).await
+    }
+
+    pub async fn serve(&self, offer: Offer) -> Call<'_> {
+        self.begin(Op::Serve(offer)).await
+    }
+
     /// Closes its input, and asserts that it ends well.
     pub async fn finish(mut self) {
         drop(self.stdin);
@@ -72,7 +80,7 @@ fn events(process: &Process) -> impl Iterator<Item = Line<Event>> {
     lines.map(parse).collect::<Vec<_>>().into_iter()
 }
 
-/// One acquisition with its lease, or one watch.
+/// One acquisition with its lease, or one watch, task or runner.
 pub struct Call<'a> {
     driver: &'a Driver,
     id: u64,
@@ -109,6 +117,14 @@ impl Call<'_> {
 
     pub fn token(&self) -> i64 {
         self.token.get()
+    }
+
+    /// Waits for a task to succeed. Gives the number of items, if it was a claim.
+    pub async fn worked(&self) -> usize {
+        match self.next().await {
+            Event::Worked { count } => count.unwrap_or_default(),
+            other => panic!("expected the end of the work, not {other:?}"),
+        }
     }
 
     pub async fn fails_with(&self, error: Error) -> Failure {

@@ -1,5 +1,7 @@
 //! The lines that pass between the suite and a driver. Times are seconds.
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 
 /// A command or an event, with the acquisition or watch that it concerns.
@@ -24,6 +26,76 @@ pub enum Op {
     Watch {
         prefix: String,
     },
+    Work(Task),
+    Serve(Offer),
+}
+
+/// A lock to take, and the work to do under it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Task {
+    pub kind: Kind,
+    pub keys: Vec<String>,
+    pub ttl: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limit: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub once: Option<String>,
+    pub work: Work,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Lock,
+    Shared,
+    All,
+    Claim,
+    Elect,
+}
+
+/// A job to serve, and the work of each run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Offer {
+    pub job: String,
+    pub ttl: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_hold: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retries: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cron: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub isolated: bool,
+    pub work: Work,
+}
+
+/// Work that writes what it does to a ledger.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Work {
+    pub ledger: PathBuf,
+    pub name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub steps: Option<usize>,
+    /// It goes on after it has been told to stop.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub stubborn: bool,
+}
+
+impl Work {
+    pub fn of_steps(self, steps: usize) -> Self {
+        Self { steps: Some(steps), ..self }
+    }
+
+    pub fn stubborn(self) -> Self {
+        Self { stubborn: true, ..self }
+    }
+
+    /// The file whose existence gives an order, `done` or `fail`, to the work under a token.
+    pub fn order_file(&self, token: i64, order: &str) -> PathBuf {
+        self.ledger.with_added_extension(format!("{token}.{order}"))
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -61,6 +133,8 @@ pub enum Event {
     Released,
     Snapshot { keys: Vec<String> },
     Change { kind: String, key: String, token: i64 },
+    Worked { count: Option<usize> },
+    Served,
     Failed(Failure),
 }
 

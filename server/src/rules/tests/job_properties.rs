@@ -58,6 +58,7 @@ struct Seen {
     scheduled: Option<Time>,
     failures: u32,
     failed: Time,
+    is_stopping: bool,
     is_over: bool,
 }
 
@@ -83,10 +84,15 @@ impl Trial {
         match event.kind {
             EventKind::Released | EventKind::Expired => {
                 (seen.failures, seen.failed) = (seen.failures + 1, event.time);
-                seen.is_over |= event.outcome == Some(Outcome::Succeeded);
+                // A success that is reported after the order to stop does not count.
+                let was_stopping = std::mem::take(&mut seen.is_stopping);
+                seen.is_over |= event.outcome == Some(Outcome::Succeeded) && !was_stopping;
                 self.last_time = self.last_time.max(seen.scheduled.unwrap_or_default());
             }
-            EventKind::Revoked => seen.is_over |= event.actor.is_some(),
+            EventKind::Revoked => {
+                seen.is_stopping = true;
+                seen.is_over |= event.actor.is_some();
+            }
             EventKind::Skipped | EventKind::Lapsed => seen.is_over = true,
             _ => {}
         }

@@ -69,7 +69,10 @@ impl Ledger {
             assert!(lease.expires <= event.time, "expired early: {event:?}");
         }
         // A run that was given back ends without its id, and may start again.
-        if let Some(run) = event.run_id.clone().filter(|_| event.kind == EventKind::Released) {
+        let was_cooling =
+            holders.get(&lease.token).is_some_and(|last| last.state == LeaseState::Cooling);
+        let ends_run = event.kind == EventKind::Released && !was_cooling;
+        if let Some(run) = event.run_id.clone().filter(|_| ends_run) {
             assert!(self.finished_runs.insert(run), "a run ran twice: {event:?}");
         }
         if lease.state == LeaseState::Ended {

@@ -2,7 +2,9 @@
 
 pub mod asking;
 pub mod connecting;
+pub mod effects;
 pub mod holding;
+pub mod jobs;
 pub mod outages;
 pub mod releasing;
 pub mod waiting;
@@ -57,6 +59,29 @@ macro_rules! every_case {
                 the_error_of_a_failed_lookup_names_dns,
                 a_call_that_a_full_server_refuses_is_served_by_the_next,
                 the_documented_certificates_are_accepted,
+            }
+            effects {
+                work_under_one_key_is_done_in_turn,
+                readers_work_together_and_a_writer_alone,
+                a_semaphore_has_no_more_at_work_than_its_limit,
+                work_on_keys_named_in_any_order_neither_deadlocks_nor_overlaps,
+                losing_one_of_several_keys_stops_the_work_on_all,
+                each_item_is_finished_once_though_a_worker_dies_and_an_item_fails,
+                work_that_is_cut_off_stops_before_the_next_begins_under_every_kind_of_lock,
+                a_leader_that_resigns_or_is_deposed_stops_first_and_stands_again,
+            }
+            jobs {
+                a_stop_tells_the_work_at_once_and_the_run_is_not_tried_again,
+                a_time_limit_tells_the_work_and_the_run_says_so,
+                no_run_starts_beside_work_that_ignores_a_stop,
+                no_run_starts_beside_work_that_ignores_its_time_limit,
+                an_operator_can_free_the_key_of_work_that_will_not_stop,
+                a_failed_run_is_tried_again_after_its_work_has_ended,
+                the_run_of_a_killed_runner_is_tried_again_by_another,
+                a_frozen_runner_stops_its_work_as_it_wakes,
+                a_runner_that_is_cut_off_stops_its_work_and_comes_back,
+                a_runner_finishes_its_run_before_it_leaves,
+                a_brief_denial_ends_no_established_runner_or_candidate,
             }
             watching {
                 a_watch_that_is_cut_resumes_and_misses_nothing,

@@ -2,6 +2,7 @@
 
 mod planted;
 mod rust;
+mod work;
 
 use std::collections::HashMap;
 use std::pin::pin;
@@ -9,8 +10,10 @@ use std::time::Duration;
 
 use clap::Parser;
 use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
-use leasehold_tests::conformance::protocol::{Ask, Error, Event, Failure, Line, Op, Outcome};
+use futures_util::{FutureExt, StreamExt, TryFutureExt};
+use leasehold_tests::conformance::protocol::{
+    Ask, Error, Event, Failure, Line, Offer, Op, Outcome, Task,
+};
 use tokio::io::{AsyncBufReadExt, BufReader, stdin};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
@@ -28,6 +31,14 @@ trait Subject {
     async fn acquire(&self, ask: Ask) -> Result<impl Lease, Failure>;
     /// Returns only if it fails.
     async fn watch(&self, prefix: String, tell: impl Fn(Event)) -> Failure;
+
+    async fn work(&self, _: Task) -> Result<Event, Failure> {
+        Err(Failure::new(Error::Other, "this client has only plain locks"))
+    }
+
+    async fn serve(&self, _: Offer, _leave: impl Future<Output = ()>) -> Result<(), Failure> {
+        Err(Failure::new(Error::Other, "this client has no jobs"))
+    }
 }
 
 trait Lease {
@@ -63,17 +74,25 @@ async fn serve(client: impl Subject) -> anyhow::Result<()> {
         };
         let Some(line) = line else { return Ok(()) };
         let Line { id, body } = serde_json::from_str(&line)?;
+        let end = move |end: Result<_, _>| emit(id, end.unwrap_or_else(Event::Failed));
+        let mut open_inbox = || {
+            let (sender, inbox) = unbounded_channel();
+            inboxes.insert(id, sender);
+            inbox
+        };
         match body {
             Op::Acquire(ask) => {
-                let (sender, inbox) = unbounded_channel();
-                inboxes.insert(id, sender);
-                let end = move |end: Result<_, _>| emit(id, end.unwrap_or_else(Event::Failed));
-                running.push(hold(client, id, ask, inbox).map(end).boxed_local());
+                running.push(hold(client, id, ask, open_inbox()).map(end).boxed_local());
+            }
+            Op::Work(task) => running.push(client.work(task).map(end).boxed_local()),
+            Op::Serve(offer) => {
+                let mut inbox = open_inbox();
+                let serving = client.serve(offer, async move { drop(inbox.recv().await) });
+                running.push(serving.map_ok(|()| Event::Served).map(end).boxed_local());
             }
             Op::Watch { prefix } => {
                 let watch = client.watch(prefix, move |event| emit(id, event));
-                let end = move |failure| emit(id, Event::Failed(failure));
-                running.push(watch.map(end).boxed_local());
+                running.push(watch.map(Err).map(end).boxed_local());
             }
             // A cancel may find its acquisition already ended.
             op => drop(inboxes[&id].send(op)),

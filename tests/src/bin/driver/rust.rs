@@ -3,9 +3,13 @@
 use std::future::pending;
 use std::time::{Duration, Instant};
 
-use leasehold_client::{Client, Guard, Report, Update};
-use leasehold_tests::conformance::protocol::{Ask, Error, Event, Failure, Outcome};
+use leasehold_client::proto::Run;
+use leasehold_client::{Client, Guard, Guards, Report, Update};
+use leasehold_tests::conformance::protocol::{
+    Ask, Error, Event, Failure, Kind, Offer, Outcome, Task, Work,
+};
 
+use crate::work::Worker;
 use crate::{Lease, Subject};
 
 impl Subject for Client {
@@ -43,6 +47,79 @@ impl Subject for Client {
             }
         }
     }
+
+    async fn work(&self, task: Task) -> Result<Event, Failure> {
+        let (key, ttl) = (&task.keys[0], Duration::from_secs_f64(task.ttl));
+        let lock = self.lock(key).ttl(ttl);
+        let guards = match (task.kind, task.limit) {
+            (Kind::Lock, _) => lock.acquire().await.map(Guards::from),
+            (Kind::Shared, None) => lock.shared().acquire().await.map(Guards::from),
+            (Kind::Shared, Some(limit)) => lock.limit(limit).acquire().await.map(Guards::from),
+            (Kind::All, _) => self.lock_all(&task.keys).ttl(ttl).acquire().await,
+            (Kind::Claim, _) => return claim(self, task).await,
+            (Kind::Elect, _) => {
+                let election = self.election(key).ttl(ttl).campaign();
+                while let Some(term) = election.elected().await.map_err(failure)? {
+                    let worker = Worker::new(&task.work, [(key.clone(), term.token())]);
+                    if term.run(worker.steps()).await.is_ok() {
+                        drop(term);
+                        election.resign().await;
+                    }
+                }
+                unreachable!("nothing stops the campaign")
+            }
+        };
+        work_under(guards.map_err(failure)?, &task.work).await?;
+        Ok(Event::Worked { count: None })
+    }
+
+    async fn serve(&self, offer: Offer, leave: impl Future<Output = ()>) -> Result<(), Failure> {
+        let mut job = self.job(&offer.job).ttl(Duration::from_secs_f64(offer.ttl));
+        if let Some(max_hold) = offer.max_hold {
+            job = job.max_hold(Duration::from_secs_f64(max_hold));
+        }
+        let job = job.retries(offer.retries.unwrap_or(0)).cron(offer.cron.unwrap_or_default());
+        let mut runner = job.runner();
+        if !offer.work.stubborn {
+            let work =
+                |run: Run| Worker::new(&offer.work, [(offer.job.clone(), run.token)]).steps();
+            return runner.serve(leave, work).await.map_err(failure);
+        }
+        // `serve` drops work that must stop, so only a loop of one's own can ignore that.
+        loop {
+            let guard = runner.next_despite_outages(drop).await.map_err(failure)?.guard;
+            let worker = Worker::new(&offer.work, [(offer.job.clone(), guard.token())]);
+            let result = worker.steps_heedless_of(|| guard.is_lost()).await;
+            let _lost = guard.release_with(report(&result)).await;
+        }
+    }
+}
+
+async fn claim(client: &Client, task: Task) -> Result<Event, Failure> {
+    let mut claim = client.claim(&task.keys).ttl(Duration::from_secs_f64(task.ttl));
+    if let Some(count) = task.count {
+        claim = claim.count(count);
+    }
+    if let Some(mark) = task.once {
+        claim = claim.once(mark);
+    }
+    let items = claim.try_acquire().await.map_err(failure)?;
+    let count = Some(items.len());
+    for item in items {
+        work_under(item.into(), &task.work).await?;
+    }
+    Ok(Event::Worked { count })
+}
+
+async fn work_under(guards: Guards, work: &Work) -> Result<(), Failure> {
+    let leases = guards.iter().map(|guard| (guard.key().to_owned(), guard.token()));
+    let result = guards.run(Worker::new(work, leases).steps()).await.map_err(failure)?;
+    guards.release_with(report(&result)).await.map_err(failure)?;
+    result.map_err(|message| Failure::new(Error::Other, message))
+}
+
+fn report(result: &Result<(), &str>) -> Report {
+    result.map_or_else(|message| Report::failed().message(message), |()| Report::succeeded())
 }
 
 impl Lease for Guard {

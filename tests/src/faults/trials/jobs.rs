@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use leasehold_client::Error;
 use leasehold_proto::v1::{
-    AcquireRequest, AppendOutputRequest, DeleteJobRequest, GetJobRequest, Job, LeaveJobRequest,
-    ListJobsRequest, NextRunRequest, Outcome, ReadOutputRequest, ReleaseRequest, Run,
-    StopRunRequest, TriggerRequest,
+    AcquireRequest, AppendOutputRequest, AttendRunRequest, DeleteJobRequest, GetJobRequest, Job,
+    LeaveJobRequest, ListJobsRequest, NextRunRequest, Outcome, ReadOutputRequest, ReleaseRequest,
+    Run, StopRunRequest, TriggerRequest,
 };
 use tokio::time::sleep;
 
@@ -131,6 +131,10 @@ pub async fn stopped_run(script: &Script) -> Step {
     script.expect(ExactReads, "output that was sent twice is kept once", kept == data, kept)?;
 
     script.call(0, StopRunRequest { job: job.into(), run_id, ..Default::default() }).await?;
+    let attend =
+        AttendRunRequest { job: job.into(), lease_id: lease_id.clone(), ..Default::default() };
+    let told = script.call(2, attend).await?;
+    script.expect(Operators, "the runner of a stopped run is told so", told.stop, told)?;
     script.call(1, release_of(job, &lease_id)).await?;
     let runs = get(script, job).await?.runs;
     let is_over = |run: &Run| run.end_time.is_some() && run.retry_time.is_none();

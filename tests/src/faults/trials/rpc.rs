@@ -59,6 +59,7 @@ rpcs! { JobService:
     GetJob(GetJobRequest, namespace) -> GetJobResponse;
     ListJobs(ListJobsRequest, namespace) -> ListJobsResponse;
     NextRun(NextRunRequest, namespace) -> NextRunResponse;
+    AttendRun(AttendRunRequest, namespace) -> AttendRunResponse;
     LeaveJob(LeaveJobRequest, namespace) -> LeaveJobResponse;
     AppendOutput(AppendOutputRequest, namespace) -> AppendOutputResponse;
     ReadOutput(ReadOutputRequest, namespace) -> ReadOutputResponse;
