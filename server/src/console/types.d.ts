@@ -62,6 +62,9 @@ interface Run extends Attempt {
   catchUp?: boolean;
   stoppedBy?: string;
   keepsOutput?: boolean;
+  stopping?: boolean;
+  stopTime?: string;
+  timedOut?: boolean;
 }
 
 interface Job {
@@ -75,6 +78,8 @@ interface Job {
   keepOutput?: boolean;
   lastSuccessTime?: string;
   overdue?: boolean;
+  runnersDisagree?: boolean;
+  warnings?: string[];
   runners?: { owner?: string }[];
   runs?: Run[];
   lock?: KeyLock;

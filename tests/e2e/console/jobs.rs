@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use leasehold_tests::{Cluster, Port, Process, Signal, leasehold, postgres_binaries};
+use leasehold_proto::v1::{NextRunRequest, TriggerRequest};
+use leasehold_tests::{Cluster, Port, Process, Signal, leasehold, postgres_binaries, seconds};
 use tempfile::TempDir;
 
 use super::browser::{Browser, ENTER};
@@ -115,4 +116,60 @@ async fn an_earlier_runs_output_can_be_opened_again_after_a_new_run() {
     browser.click(".runs tbody tr:last-child a").await;
 
     browser.sees(".output pre", "run 1").await;
+}
+
+#[tokio::test]
+async fn a_run_shows_as_stopping_until_an_operator_frees_its_key() {
+    let cluster = Cluster::start(1).await;
+    let mut jobs = cluster.servers[0].jobs();
+    // Bare calls stand for a runner whose work never ends.
+    let offer = NextRunRequest {
+        job: "report".into(),
+        runner_id: uuid::Uuid::new_v4().to_string(),
+        owner: "pod-a".into(),
+        ttl: seconds(600),
+        ..Default::default()
+    };
+    jobs.next_run(offer.clone()).await.unwrap();
+    jobs.trigger(TriggerRequest { job: "report".into(), ..Default::default() }).await.unwrap();
+    assert!(jobs.next_run(offer).await.unwrap().into_inner().run.is_some());
+
+    let browser = Browser::open(&cluster.servers[0].url("/#/jobs")).await;
+    browser.press("Stop…").await;
+    browser.fill("dialog [name=reason]", &format!("stuck{ENTER}")).await;
+    browser.sees(".runs", "Stopping").await;
+    browser.sees(".job h2", "Stopping").await;
+    browser.sees(".warnings", "The run on pod-a was told to stop").await;
+    browser.sees_no("dialog").await;
+    assert_eq!(browser.texts(".job button").await, ["Disable…", "Free the key…", "Run now"]);
+
+    browser.press("Free the key…").await;
+    browser.fill("dialog [name=reason]", &format!("its host is off{ENTER}")).await;
+    browser.sees(".runs", "Stopped").await;
+    browser.sees_no(".warnings > *").await;
+    cluster.servers[0].calls().take("report", "pod-b").await;
+    browser.assert_no_errors().await;
+}
+
+#[tokio::test]
+async fn a_time_limit_and_runners_that_disagree_are_shown() {
+    let cluster = Cluster::start(1).await;
+    let runner = |options: &[&str]| {
+        let mut runner = leasehold();
+        runner.args(["job", "report"]).args(options).args(["--", "sleep", "60"]);
+        Process::spawn(runner.env("LEASEHOLD_ENDPOINT", cluster.endpoints()))
+    };
+    let _first = runner(&["--owner", "pod-a", "--max-hold", "3s", "--cron", "@yearly"]);
+    let browser = Browser::open(&cluster.servers[0].url("/#/jobs")).await;
+    browser.press("Run now").await;
+    browser.sees(".outcome", "Your run reached its time limit").await;
+    browser.sees(".runs", "Timed out").await;
+
+    let _second = runner(&["--owner", "pod-b"]);
+    browser.sees(".job h2", "Runners disagree").await;
+    browser.sees(".warnings", "pod-b").await;
+    browser.press("Timeline and history").await;
+    browser.sees(".events", "Rescheduled").await;
+    browser.sees(".events", "to no schedule").await;
+    browser.assert_no_errors().await;
 }

@@ -187,3 +187,19 @@ async fn revoke_disable_and_enable_take_a_confirmation_and_a_reason() {
     assert_eq!(server.lock("stuck").await.holders, []);
     browser.assert_no_errors().await;
 }
+
+#[tokio::test]
+async fn a_lease_released_within_its_min_hold_is_shown_as_released_once() {
+    let cluster = Cluster::start(1).await;
+    let mut locks = cluster.servers[0].locks();
+    let cooling = AcquireRequest { min_hold: seconds(5), ..request::acquire("nightly", "pod-a") };
+    let grant = locks.acquire(cooling).await.unwrap().into_inner();
+    locks.release(request::release(&grant)).await.unwrap();
+
+    let browser = Browser::open(&cluster.servers[0].url("/#/key?key=nightly")).await;
+    browser.sees(".events", "its min_hold has passed").await;
+    assert_eq!(browser.texts(".events .badge").await, ["Freed", "Released", "Acquired"]);
+    assert_eq!(browser.texts(".hold").await.len(), 1);
+    assert_eq!(browser.texts(".hold[data-tone=good]").await.len(), 1);
+    browser.assert_no_errors().await;
+}

@@ -17,6 +17,7 @@ const KINDS = {
   EVENT_KIND_SKIPPED: ["quiet", "Skipped"],
   EVENT_KIND_LAPSED: ["warn", "Lapsed"],
   EVENT_KIND_DELETED: ["quiet", "Deleted"],
+  EVENT_KIND_RESCHEDULED: ["warn", "Rescheduled"],
 };
 
 /**
@@ -29,12 +30,20 @@ export function describe(event) {
 }
 
 /**
- * When the lease of a closing event ended. An expiry is recorded a little after it happens.
+ * A lease that ends within its `min_hold` has a second event of the same kind when that has passed.
+ * @param {KeyEvent} event
+ */
+function endsCooling({ outcome, actor, message }) {
+  return !outcome && !actor && message === "its min_hold has passed";
+}
+
+/**
+ * When the lease of a closing event ended. What time alone does is recorded a little after it happens.
  * @param {KeyEvent} event
  * @param {Lease} lease
  */
 export function endOf(event, lease) {
-  return Date.parse(event.kind === "EVENT_KIND_EXPIRED" ? lease.expireTime : event.eventTime);
+  return Math.min(Date.parse(lease.expireTime), Date.parse(event.eventTime));
 }
 
 /**
@@ -47,7 +56,7 @@ export function eventTable(events, namespace) {
     key: event.revision,
     cells: [
       timeOf(event.eventTime),
-      badge(...describe(event)),
+      endsCooling(event) ? badge("quiet", "Freed") : badge(...describe(event)),
       ...(namespace ? [keyLink(namespace, event.key)] : []),
       event.lease && quoted(event.lease.owner),
       tokenOf(event.lease?.token),

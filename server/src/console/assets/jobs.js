@@ -4,9 +4,9 @@ import { call } from "./api.js";
 import { h } from "./dom.js";
 import { count, since, span, until, weekdayAndTime } from "./format.js";
 import { disabledNotice } from "./key.js";
-import { deleteButton, stopButton, switchButton } from "./operate.js";
+import { deleteButton, freeButton, stopButton, switchButton } from "./operate.js";
 import { outputs } from "./output.js";
-import { badge, empty, example, heading, pager, quoted, timeOf } from "./parts.js";
+import { badge, empty, example, heading, notice, pager, quoted, timeOf } from "./parts.js";
 import { href } from "./route.js";
 import { runTable } from "./runs.js";
 import { triggers } from "./trigger.js";
@@ -54,11 +54,13 @@ export function jobsView(context) {
           {},
           deleteButton(context, job),
           switchButton(context, lock),
+          freeButton(context, job),
           stopButton(context, job),
           presses.button(job),
         ),
       ),
       disabledNotice(lock),
+      h("div.warnings", { key: "warnings" }, stoppingNotice(job), job.warnings?.map(warningNotice)),
       presses.outcome(job),
       output.draw(job),
       facts(job),
@@ -94,14 +96,36 @@ export function jobsView(context) {
 }
 
 /** @param {Job} job */
-function statusOf({ lock, runners = [], runs = [], overdue }) {
+function stoppingNotice({ runs = [] }) {
+  const run = runs.find(({ stopping }) => stopping);
+  if (!run) return undefined;
+  return notice(
+    "warn",
+    h("b", {}, "Stopping. "),
+    "The run on ",
+    quoted(run.runner),
+    run.timedOut ? " reached its time limit" : " was told to stop",
+    run.stopTime && ` ${since(run.stopTime)} ago`,
+    ", and its work may still go on. No other run starts until that ends, or an operator frees the key.",
+  );
+}
+
+/** @param {string} warning */
+function warningNotice(warning) {
+  return notice("warn", h("b", {}, "Warning: "), quoted(warning));
+}
+
+/** @param {Job} job */
+function statusOf({ lock, runners = [], runs = [], overdue, runnersDisagree }) {
+  if (runs.some((run) => run.stopping)) return badge("warn", "Stopping");
   if (runs.some((run) => run.state === "RUN_STATE_RUNNING")) return badge("active", "Running");
   if (runs.some((run) => run.retryTime)) return badge("warn", "Retrying");
   if (runs.some((run) => run.state === "RUN_STATE_PENDING")) return badge("active", "Starting");
   if (lock?.disabled) return badge("warn", "Disabled");
   if (lock?.holders?.length) return badge("active", "Key held");
   if (!runners.length) return badge("bad", "No runner");
-  return overdue ? badge("bad", "Overdue") : badge("good", "Ready");
+  if (overdue) return badge("bad", "Overdue");
+  return runnersDisagree ? badge("warn", "Runners disagree") : badge("good", "Ready");
 }
 
 /** @param {Job} job */

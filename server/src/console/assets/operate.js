@@ -19,7 +19,7 @@ export function revokeButton({ route: { namespace }, may, changed }, { key, toke
         h("b", {}, quoted(owner)),
         " loses ",
         h("code", {}, quoted(key)),
-        ` and token ${token} stops passing checks. The key stays blocked until the lease would have expired, so that the holder finds out first.`,
+        ` and token ${token} stops passing checks. The key stays blocked until the holder lets go or the lease would have expired. A job's run keeps it until its work has ended.`,
       ],
       fields: h(
         "label.check",
@@ -62,25 +62,59 @@ export function switchButton({ route: { namespace }, may, changed }, { key, disa
 }
 
 /**
- * The run is the one shown, so a slow confirmation cannot stop the next.
+ * The run is the one shown, so a slow confirmation cannot stop the next. For a run that is already
+ * stopping, all that is left to stop is its retry.
  * @param {Context} context
  * @param {Job} job
  */
-export function stopButton({ route: { namespace }, may, changed }, { name, runs = [] }) {
-  const run = runs.find(({ state }) => state === "RUN_STATE_RUNNING" || state === "RUN_STATE_PENDING");
+export function stopButton({ route: { namespace }, may, changed }, { name, runs = [], retries = 0, lock }) {
+  const mayRetry = (/** @type {Run} */ { stoppedBy, attempt = 1 }) =>
+    !stoppedBy && !lock?.disabled && attempt <= retries;
+  const run = runs.find((run) =>
+    run.stopping ? mayRetry(run) : run.state === "RUN_STATE_RUNNING" || run.state === "RUN_STATE_PENDING",
+  );
+  const effect = run?.stopping
+    ? " is already stopping. It will not be tried again."
+    : run?.state === "RUN_STATE_RUNNING"
+      ? " is told to stop at once, and is not tried again. It shows as stopping, and no other run starts, until its work has ended."
+      : " does not start, and is not tried again.";
   const onclick = () =>
     confirmChange({
       title: "Stop this run?",
-      explanation: [
-        "The present run of ",
-        h("code", {}, quoted(name)),
-        " ends, and is not tried again. Its runner finds out within seconds. The job still runs at its next time.",
-      ],
+      explanation: ["The present run of ", h("code", {}, quoted(name)), effect, " The job keeps its schedule."],
       verb: "Stop",
       dangerous: true,
       act: (reason) => call("JobService/StopRun", { namespace, job: name, runId: run?.runId, reason }).then(changed),
     });
   return may("operate") && run && h("button", { key: "stop", onclick }, "Stop…");
+}
+
+/**
+ * Forces the key from a run that is stopping. The token is the lease's, since work that took its key
+ * again has a newer one than its run.
+ * @param {Context} context
+ * @param {Job} job
+ */
+export function freeButton({ route: { namespace }, may, changed }, { name, runs = [], lock }) {
+  const lease = runs.some((run) => run.stopping) ? lock?.holders?.at(0) : undefined;
+  const onclick = () =>
+    confirmChange({
+      title: "Free the key at once?",
+      explanation: [
+        "This does not end the work on ",
+        h("b", {}, quoted(lease?.owner)),
+        ". If that goes on, the next run of ",
+        h("code", {}, quoted(name)),
+        " works beside it, so end that process first if you can. The present run is not tried again.",
+      ],
+      verb: "Free the key",
+      dangerous: true,
+      act: (reason) =>
+        call("AdminService/Revoke", { namespace, key: name, token: lease?.token, reason, immediate: true }).then(
+          changed,
+        ),
+    });
+  return may("operate") && lease && h("button", { key: "free", onclick }, "Free the key…");
 }
 
 /**

@@ -20,6 +20,8 @@ const STATES = {
  * @returns {[Tone, string]}
  */
 export function stateOf(run) {
+  if (run.stopping) return ["warn", "Stopping"];
+  if (run.timedOut) return ["bad", "Timed out"];
   if (run.stoppedBy) return ["warn", "Stopped"];
   if (run.retryTime) return ["warn", "Retrying"];
   return STATES[run.state] ?? ["quiet", run.state];

@@ -94,6 +94,8 @@ function progress(run) {
       h("b", {}, "Your run will be tried again. "),
       h("span", { "aria-hidden": "true" }, `${retryOf(run)}.`),
     );
+  if (run.stopping) return notice(tone, h("span.spinner"), h("b", {}, "Your run is stopping."));
+  if (run.timedOut) return notice(tone, h("b", {}, "Your run reached its time limit"), ` and took ${lengthOf(run)}.`);
   if (run.state === "RUN_STATE_PENDING") return notice(tone, h("b", {}, "Your run is waiting for a runner."));
   if (run.state === "RUN_STATE_RUNNING") {
     // Hidden from screen readers, which would announce every second.
