@@ -34,7 +34,7 @@ export function describe(event) {
  * @param {KeyEvent} event
  */
 function endsCooling({ outcome, actor, message }) {
-  return !outcome && !actor && message === "its min_hold has passed";
+  return outcome === "OUTCOME_UNSPECIFIED" && !actor && message === "its min_hold has passed";
 }
 
 /**
