@@ -67,7 +67,7 @@ groups:
         annotations:
           summary: More than a tenth of leases expire instead of being released.
 
-      # These two name the job if the scrape may see it, and fire on the count for any others.
+      # These four name the job if the scrape may see it, and fire on the count for any others.
       - alert: LeaseholdJobOverdue
         expr: |
           max by (job, job_namespace, job_name) (leasehold_job_overdue) == 1
@@ -91,6 +91,31 @@ groups:
           severity: warning
         annotations:
           summary: '{{ with $labels.job_name }}{{ . }} in {{ $labels.job_namespace }}{{ else }}A job{{ end }} has no runner.'
+
+      - alert: LeaseholdJobStopping
+        expr: |
+          max by (job, job_namespace, job_name) (leasehold_job_stopping) == 1
+            or max by (job) (leasehold_jobs_stopping) > (
+              sum by (job) (max by (job, job_namespace, job_name) (leasehold_job_stopping))
+                or 0 * max by (job) (leasehold_jobs_stopping))
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ with $labels.job_name }}{{ . }} in {{ $labels.job_namespace }}{{ else }}A job{{ end }} has a run that was told to stop and still works.'
+
+      - alert: LeaseholdJobRunnersDisagree
+        expr: |
+          max by (job, job_namespace, job_name) (leasehold_job_runners_disagree) == 1
+            or max by (job) (leasehold_jobs_runners_disagree) > (
+              sum by (job) (max by (job, job_namespace, job_name) (leasehold_job_runners_disagree))
+                or 0 * max by (job) (leasehold_jobs_runners_disagree))
+        # They may differ during a rollout.
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ with $labels.job_name }}{{ . }} in {{ $labels.job_namespace }}{{ else }}A job{{ end }} has runners that differ in schedule, catch-up or retries.'
 
       - alert: LeaseholdGrantsPaused
         expr: max by (job) (leasehold_recovering) == 1

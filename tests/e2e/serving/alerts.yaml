@@ -101,3 +101,33 @@ tests:
             exp_annotations: { summary: late in shop has not succeeded since its scheduled time. }
           - exp_labels: { severity: warning, job: leasehold }
             exp_annotations: { summary: A job has not succeeded since its scheduled time. }
+
+  - name: work that will not stop is trouble, and work that takes a few minutes to stop is not
+    interval: 1m
+    input_series:
+      - { series: 'leasehold_jobs_stopping{job="leasehold"}', values: 2x26 3x3 }
+      - { series: 'leasehold_job_stopping{job="leasehold", job_namespace="shop", job_name="stuck"}', values: 1x30 }
+      - { series: 'leasehold_job_stopping{job="leasehold", job_namespace="shop", job_name="slow"}', values: 0x26 1x3 }
+    alert_rule_test:
+      - alertname: LeaseholdJobStopping
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: leasehold, job_namespace: shop, job_name: stuck }
+            exp_annotations: { summary: stuck in shop has a run that was told to stop and still works. }
+          - exp_labels: { severity: warning, job: leasehold }
+            exp_annotations: { summary: A job has a run that was told to stop and still works. }
+
+  - name: runners may disagree during a rollout, but not for good
+    interval: 1m
+    input_series:
+      - { series: 'leasehold_jobs_runners_disagree{job="leasehold"}', values: 2x19 3x10 }
+      - { series: 'leasehold_job_runners_disagree{job="leasehold", job_namespace="shop", job_name="split"}', values: 1x30 }
+      - { series: 'leasehold_job_runners_disagree{job="leasehold", job_namespace="shop", job_name="rolling"}', values: 0x19 1x10 }
+    alert_rule_test:
+      - alertname: LeaseholdJobRunnersDisagree
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: leasehold, job_namespace: shop, job_name: split }
+            exp_annotations: { summary: "split in shop has runners that differ in schedule, catch-up or retries." }
+          - exp_labels: { severity: warning, job: leasehold }
+            exp_annotations: { summary: "A job has runners that differ in schedule, catch-up or retries." }
