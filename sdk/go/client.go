@@ -136,3 +136,10 @@ func (c *Client) call(ctx context.Context, call transport.Call) error {
 	defer stop()
 	return errorOf(ctx, c.transport.Do(ctx, call, c.transport.Backoff()))
 }
+
+// tryEachServer is for a call that is worth one round of the servers, and whose failure is no error.
+func (c *Client) tryEachServer(ctx context.Context, call transport.Call) {
+	backoff := c.transport.Backoff()
+	backoff.Patience, call.Timeout = 0, releaseTimeout
+	c.transport.Do(ctx, call, backoff)
+}

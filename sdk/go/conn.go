@@ -36,8 +36,8 @@ func (c conn) Invoke(ctx context.Context, method string, request, reply any, opt
 	switch in := in.(type) {
 	case interface{ GetWait() *durationpb.Duration }:
 		call.Wait = max(in.GetWait().AsDuration(), 0)
-	case *pb.NextRunRequest:
-		call.Wait = nextRunWait
+	case *pb.NextRunRequest, *pb.AttendRunRequest:
+		call.Wait = runnerWait
 	case *pb.ForgetRequest:
 		call.Unrepeatable = true
 	case *pb.RevokeRequest:

@@ -92,6 +92,9 @@ func (c *Client) release(ctx context.Context, leases []*Lease, r report) error {
 		r = reportOf(loss)
 	}
 	for _, lease := range lost {
+		if lease.attendance != nil {
+			lease.attendance.beforeRelease(ctx)
+		}
 		// It may still block its key, as a revoked lease does.
 		c.releases.add(lease.releaseRequest(r))
 	}

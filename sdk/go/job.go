@@ -11,12 +11,13 @@ import (
 	pb "leasehold.invalid/leasehold/leaseholdv1"
 )
 
-// How long a server holds a NextRun that finds no run.
-const nextRunWait = 3 * time.Second
+// How long a server holds a NextRun or an AttendRun that has no news.
+const runnerWait = 3 * time.Second
 
 // ServeJob offers this program as a runner of a job. Each run goes to one of the job's runners, and
 // holds the lease on the key that is the job's name. An error from work fails the run. The work's
-// context ends only if that lease does.
+// context ends only if that lease does, as it does at once on a Stop or at [MaxHold]. The run is then
+// stopping, and no other starts until work returns.
 //
 // It outlasts any outage. When ctx ends, a run under way finishes, and then it returns nil. It
 // returns an error if the service refuses its first call, or the client is closed. A later refusal
@@ -32,11 +33,16 @@ func (c *Client) ServeJob(ctx context.Context, name string, work func(context.Co
 		if lease == nil {
 			return err
 		}
-		err = lease.Run(context.WithoutCancel(ctx), func(ctx context.Context, lease *Lease) error { return work(ctx, lease, run) })
-		if err != nil {
+		if err := doRun(ctx, lease, run, work); err != nil {
 			c.log.WarnContext(ctx, "leasehold: a run failed", "job", name, "run", run.GetRunId(), "error", err)
 		}
 	}
+}
+
+func doRun(ctx context.Context, lease *Lease, run *pb.Run, work func(context.Context, *Lease, *pb.Run) error) error {
+	lease.attendance = attend(lease)
+	defer lease.attendance.end()
+	return lease.Run(context.WithoutCancel(ctx), func(ctx context.Context, lease *Lease) error { return work(ctx, lease, run) })
 }
 
 type runner struct {
@@ -45,6 +51,8 @@ type runner struct {
 	name, id string
 	// established is whether the service has ever accepted the runner.
 	established bool
+	// warnings are those of its last answer, and have been logged.
+	warnings []string
 }
 
 // next waits for a run. If it gives none, the runner has left, or Close takes it away.
@@ -64,9 +72,11 @@ func (r *runner) next(serving context.Context) (*Lease, *pb.Run, error) {
 	for ctx.Err() == nil {
 		sent, reply := time.Now(), &pb.NextRunResponse{}
 		failure := c.transport.Attempt(ctx, transport.Call{
-			Method: pb.JobService_NextRun_FullMethodName, Request: request, Reply: reply, Wait: nextRunWait,
+			Method: pb.JobService_NextRun_FullMethodName, Request: request, Reply: reply, Wait: runnerWait,
 		})
-		r.established = r.established || failure == nil
+		if failure == nil {
+			r.answered(ctx, reply)
+		}
 		if failure == nil && reply.Lease != nil {
 			var leases []*Lease
 			leases, failure = c.accept(ctx, request.LeaseId, sent, answer{[]*pb.Lease{reply.Lease}, reply.ValidFor}, t, false)
@@ -122,12 +132,9 @@ func (c *Client) dismissBusyRunners() {
 // leave makes the service refuse triggers at once, if this was the last runner. It is soon
 // forgotten anyway, so one round of the servers is enough.
 func (r *runner) leave(ctx context.Context) {
-	backoff := r.client.transport.Backoff()
-	backoff.Patience = 0
-	r.client.transport.Do(context.WithoutCancel(ctx), transport.Call{
+	r.client.tryEachServer(context.WithoutCancel(ctx), transport.Call{
 		Method:  pb.JobService_LeaveJob_FullMethodName,
 		Request: &pb.LeaveJobRequest{Namespace: r.client.namespace, Job: r.name, RunnerId: r.id},
 		Reply:   &pb.LeaveJobResponse{},
-		Timeout: releaseTimeout,
-	}, backoff)
+	})
 }

@@ -28,7 +28,7 @@ func (c *Client) Trigger(ctx context.Context, job string) (*Triggered, error) {
 }
 
 // StopRun stops the job's present run, which is then not tried again. It gives nil if there is no
-// such run. The runner finds out when it next renews, and keeps the key until its work has ended.
+// such run. Its work is told at once. The run is stopping, and keeps the key, until that has ended.
 func (c *Client) StopRun(ctx context.Context, job, reason string) (*pb.Run, error) {
 	found, err := c.Job(ctx, job)
 	for _, run := range found.GetRuns() {

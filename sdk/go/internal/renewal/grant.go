@@ -49,11 +49,12 @@ func (g Grant) Capped() bool {
 	return g.MaxHold > 0 && (g.MaxHold <= g.TTL || g.ValidFor < g.TTL/10*9)
 }
 
-func (g Grant) interval() time.Duration {
+// Interval is the time between renewals.
+func (g Grant) Interval() time.Duration {
 	return min(g.Span()/3, longestInterval)
 }
 
-// patience is how long to wait for a renewal's answer before sending another beside it.
-func (g Grant) patience() time.Duration {
+// Patience is how long to wait for a renewal's answer before sending another beside it.
+func (g Grant) Patience() time.Duration {
 	return min(max(g.Span()/8, firstRetry), 2*time.Second)
 }

@@ -38,7 +38,7 @@ func (s *Schedule[L]) Add(lease L, grant Grant, now time.Time) {
 		s.entries = map[L]*entry[L]{}
 	}
 	spent := max(grant.Span()-grant.Sent.Add(grant.ValidFor).Sub(now), 0)
-	added := &entry[L]{lease: lease, grant: grant, due: now.Add(grant.interval() - spent)}
+	added := &entry[L]{lease: lease, grant: grant, due: now.Add(grant.Interval() - spent)}
 	s.entries[lease] = added
 	heap.Push(&s.queue, added)
 }
@@ -74,7 +74,7 @@ func (s *Schedule[L]) Due(now time.Time) []Batch[L] {
 	var taken []*entry[L]
 	for len(s.queue) > 0 {
 		next := s.queue[0]
-		soon := next.attempt.IsZero() && next.due.Sub(now) <= next.grant.interval()/2
+		soon := next.attempt.IsZero() && next.due.Sub(now) <= next.grant.Interval()/2
 		if next.due.After(now) && !(soon && len(taken)%MaxBatch != 0) {
 			break
 		}
@@ -82,7 +82,7 @@ func (s *Schedule[L]) Due(now time.Time) []Batch[L] {
 	}
 	var batches []Batch[L]
 	for i, each := range taken {
-		patience := each.grant.patience()
+		patience := each.grant.Patience()
 		if i%MaxBatch == 0 {
 			batches = append(batches, Batch[L]{Sent: now, Patience: patience})
 		}
@@ -103,7 +103,7 @@ func (s *Schedule[L]) Renewed(lease L, sent time.Time, validFor time.Duration) (
 	}
 	renewed.grant.Sent, renewed.grant.ValidFor = sent, validFor
 	renewed.attempt, renewed.failures = time.Time{}, 0
-	s.move(renewed, sent.Add(renewed.grant.interval()))
+	s.move(renewed, sent.Add(renewed.grant.Interval()))
 	return renewed.grant, true
 }
 
@@ -112,7 +112,7 @@ func (s *Schedule[L]) Renewed(lease L, sent time.Time, validFor time.Duration) (
 func (s *Schedule[L]) Failed(batch Batch[L], now time.Time, jitter float64) {
 	for _, lease := range batch.Leases {
 		if failed, ok := s.entries[lease]; ok && failed.attempt.Equal(batch.Sent) {
-			delay := min(firstRetry<<min(failed.failures, 8), failed.grant.patience())
+			delay := min(firstRetry<<min(failed.failures, 8), failed.grant.Patience())
 			failed.failures++
 			s.move(failed, now.Add(time.Duration(float64(delay)*(1+jitter)/2)))
 		}
