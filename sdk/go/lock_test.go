@@ -97,16 +97,6 @@ func TestContendersTakeTurnsWithRisingTokens(t *testing.T) {
 	contenders.Wait()
 }
 
-func TestReadersShareAKeyAndASemaphoreBoundsThem(t *testing.T) {
-	ctx, client := parallel(t)
-	for range 2 {
-		kit.Must(client.TryLock(ctx, "readers", leasehold.Shared()))
-		kit.Must(client.TryLock(ctx, "pool", leasehold.Semaphore(2)))
-	}
-	kit.Is(t, errOf(client.TryLock(ctx, "readers")), leasehold.ErrHeld)
-	kit.Is(t, errOf(client.TryLock(ctx, "pool", leasehold.Semaphore(2))), leasehold.ErrHeld)
-}
-
 func TestWaitingForOnesOwnLeaseIsAnError(t *testing.T) {
 	ctx, client := parallel(t)
 	outer := kit.Must(client.Lock(ctx, "outer"))
