@@ -92,9 +92,9 @@ pub fn recovery(recovery: &Recovery) -> String {
 pub fn run_state(run: &Run) -> String {
     match run.retry_time {
         _ if run.stopping => "stopping".into(),
+        None if run.timed_out => "timed out".into(),
         _ if !run.stopped_by.is_empty() => "stopped".into(),
         Some(_) => "retrying".into(),
-        None if run.timed_out => "timed out".into(),
         None => word(run.state().as_str_name()),
     }
 }

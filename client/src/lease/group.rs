@@ -133,6 +133,7 @@ pub(crate) async fn release(guards: &[&Guard], report: &Report) -> Result<()> {
     let mut result = Ok(());
     let mut held = Vec::new();
     for &guard in guards {
+        guard.report_any_time_limit(report).await;
         match guard.close() {
             None => held.push(guard),
             Some(loss) => {

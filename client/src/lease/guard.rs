@@ -135,13 +135,17 @@ impl Guard {
     /// the end. A lost lease gives [`Error::Lost`] at once, and retries stop at the lease's deadline.
     /// If this fails or is cancelled, the release goes on in the background.
     pub async fn release_with(self, report: Report) -> Result<()> {
+        group::release(&[&self], &report).await
+    }
+
+    /// Tells the service if this is a run's lease, and the run has reached its time limit.
+    pub(super) async fn report_any_time_limit(&self, report: &Report) {
         if let Some(attendance) = &self.attendance
             && (report.timed_out || self.standing.loss() == Some(Loss::MaxHold))
         {
             self.standing.lose(Loss::MaxHold);
             attendance.report_time_limit().await;
         }
-        group::release(&[&self], &report).await
     }
 
     /// Stops renewing without releasing, so that the key stays taken until the lease expires. For

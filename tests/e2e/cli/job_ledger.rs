@@ -47,6 +47,8 @@ async fn runs_never_overlap(stage: &Stage, mishap: Mishap, prelude: &str) {
     eventually("the next run", async || later_steps() > 0).await;
     first.signal(Signal::SIGCONT);
     eventually("more of the next run", async || later_steps() > 15).await;
+    let runs = stage.json(&format!("jobs {name}")).await.remove(0)["runs"].to_string();
+    assert_eq!(runs.contains(r#""timedOut":true"#), mishap == Mishap::TimedOut, "{runs}");
     let ledger = ledger();
     assert!(ledger.is_sorted(), "{mishap:?}: an earlier run wrote during a later one: {ledger:?}");
 }

@@ -90,10 +90,12 @@ async fn a_stopped_run_ends_and_is_not_tried_again() {
         pressed.stdout.contains("bye\n")
             && pressed.stdout.ends_with("stopped, by 127.0.0.1: stuck\n")
     );
+    assert_eq!(stopped["stopping"], true);
+    let ended = runs(&stage, "LOST").await.remove(0);
     stage.write("finish", "");
     stage.run("trigger report --wait").await.success();
     let repeat = format!("stop report {}", stopped["runId"].as_str().unwrap());
-    assert_eq!(stage.json(&repeat).await[0], stopped);
+    assert_eq!(stage.json(&repeat).await[0], ended);
 }
 
 #[tokio::test]

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use leasehold_tests::{Database, Output, Port, Server, example, run};
+use leasehold_tests::conformance::Driver;
+use leasehold_tests::conformance::protocol::{Ask, Error};
+use leasehold_tests::{Database, Output, Port, Server, example, run, rust_driver};
 use tokio::process::Command;
 
 use crate::serving::api_key;
@@ -50,8 +52,10 @@ async fn the_timeout_bounds_an_outage_and_a_bad_variable_is_named() {
 
     // The kernel accepts the connection, and nothing answers on it.
     let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let mut program = with("LEASEHOLD_TIMEOUT", "200ms");
-    let error =
-        fails(program.env("LEASEHOLD_ENDPOINT", silent.local_addr().unwrap().to_string())).await;
+    let mut program = rust_driver();
+    program.env("LEASEHOLD_TIMEOUT", "200ms");
+    let driver = Driver::start(program, &silent.local_addr().unwrap().to_string()).await;
+    let ask = Ask { key: "k".into(), ttl: 10.0, wait: Some(0.0), ..Default::default() };
+    let error = driver.ask(ask).await.fails_with(Error::Unavailable).await.message;
     assert!(error.contains("no answer within 200.0ms"), "{error}");
 }

@@ -109,7 +109,9 @@ impl Lock {
                 _ => (RunState::Lost, Some("its lease expired".into())),
             };
         }
-        (run.ended, run.exit_code, run.is_owed) = (Some(event.time), event.exit_code, false);
+        (run.ended, run.is_owed) = (Some(event.time), false);
+        // How work exits once it has lost its lease says nothing of the run.
+        run.exit_code = event.exit_code.filter(|_| run.state != RunState::Lost);
         if lease.state != LeaseState::Ended {
             run.told_to_stop.get_or_insert(event.time);
             run.retry_at = None;

@@ -58,6 +58,7 @@ struct Seen {
     scheduled: Option<Time>,
     failures: u32,
     failed: Time,
+    is_under_way: bool,
     is_stopping: bool,
     is_over: bool,
 }
@@ -83,7 +84,9 @@ impl Trial {
         let seen = self.runs.entry(run_id).or_default();
         match event.kind {
             EventKind::Released | EventKind::Expired => {
-                (seen.failures, seen.failed) = (seen.failures + 1, event.time);
+                // Work that outlived its lease and took the key again is still the same attempt.
+                seen.failures += u32::from(std::mem::take(&mut seen.is_under_way));
+                seen.failed = event.time;
                 // A success that is reported after the order to stop does not count.
                 let was_stopping = std::mem::take(&mut seen.is_stopping);
                 seen.is_over |= event.outcome == Some(Outcome::Succeeded) && !was_stopping;
@@ -103,6 +106,7 @@ impl Trial {
         let (now, seen) = (self.world.now, self.runs.get_mut(&run.id).unwrap());
         assert!(now >= self.world.paused_until, "started in a pause: {run:?}");
         assert!(!seen.is_over, "started after it was stopped or had succeeded: {run:?}");
+        seen.is_under_way = true;
         if seen.failures > 0 {
             assert!(seen.failures <= RETRIES || self.with_old_server, "too many tries: {run:?}");
             assert!(now >= seen.failed + limits::FIRST_RETRY_DELAY, "retried at once: {run:?}");

@@ -136,7 +136,8 @@ pub async fn work_that_is_cut_off_stops_before_the_next_begins_under_every_kind_
     let kinds = [Kind::Lock, Kind::Shared, Kind::All, Kind::Claim, Kind::Elect];
     let keys = kinds.map(|kind| format!("{kind:?}"));
     for (kind, key) in kinds.into_iter().zip(&keys) {
-        stage.driver.work(task(kind, &[key], SHORT, ledger.work("first"))).await;
+        let count = (kind == Kind::Claim).then_some(1);
+        stage.driver.work(Task { count, ..task(kind, &[key], SHORT, ledger.work("first")) }).await;
         ledger.begun(key, 0).await;
         heir.work(task(Kind::Lock, &[key], LONG, ledger.work("heir"))).await;
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use leasehold_proto::v1::{Run, RunState};
-use leasehold_tests::conformance::protocol::{Error, Event, Kind, Offer, Op};
+use leasehold_tests::conformance::protocol::{Error, Event, Kind, Offer, Op, Task};
 use leasehold_tests::conformance::{Driver, Ledger, STEP, Spell};
 use leasehold_tests::{Server, Signal, eventually, eventually_within, leasehold, run};
 
@@ -209,8 +209,9 @@ pub async fn a_brief_denial_ends_no_established_runner_or_candidate(client: &Cli
     Operator(&stage.server).ended_run(&ledger.begun(JOB, 0).await).await;
 
     stage.link.redirect(denier.address());
-    stage.driver.serve(offer).await.fails_with(Error::Denied).await;
-    stage.driver.work(candidacy).await.fails_with(Error::Denied).await;
+    stage.driver.serve(Offer { job: "new".into(), ..offer }).await.fails_with(Error::Denied).await;
+    let newcomer = Task { keys: vec!["new".into()], ..candidacy };
+    stage.driver.work(newcomer).await.fails_with(Error::Denied).await;
     ledger.ended(&term).await;
     let enough = stage.link.requests() + 6;
     eventually("more denials", async || {
