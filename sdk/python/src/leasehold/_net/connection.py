@@ -4,6 +4,7 @@ import errno
 import os
 import socket
 import ssl
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -51,7 +52,7 @@ class Connection:
         """`lasting` says that it is for a call that may take long."""
         family, kind, protocol, _, target = address
         self._http, self._pid = h11.Connection(h11.CLIENT), os.getpid()
-        self._socket = sock = socket.socket(family, kind, protocol)
+        self._own(sock := socket.socket(family, kind, protocol))
         if lasting and self.is_spare():
             raise OSError(errno.EMFILE, "too many open files: each waiter needs one (ulimit -n)")
         sock.setblocking(False)
@@ -67,7 +68,7 @@ class Connection:
 
     async def secure(self, waiting: Waiting, tls: ssl.SSLContext, host: str, until: float) -> None:
         sock = tls.wrap_socket(self._open, server_hostname=host, do_handshake_on_connect=False)
-        self._socket = sock
+        self._own(sock)
         try:
             await self._when_ready(waiting, sock.do_handshake, False, until)
         except ssl.SSLCertVerificationError as error:
@@ -125,6 +126,11 @@ class Connection:
             self._socket.close()
 
     __del__ = close
+
+    def _own(self, sock: socket.socket) -> None:
+        self._socket = sock
+        # In a cycle of garbage the socket could be finalised first, and warn that it was left open.
+        weakref.finalize(self, sock.close).atexit = False
 
     @property
     def _open(self) -> socket.socket:
