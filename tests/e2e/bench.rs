@@ -39,7 +39,11 @@ async fn every_workload_does_work_and_is_reported_alone() {
         assert!(summary.contains(result["goals"][0]["what"].as_str().unwrap()), "{summary}");
         assert!(table.contains(&format!("### {name}\n")), "{table}");
     }
-    for row in ["| Leasehold |", "| etcd 3.", "| plain SQL |", "| gRPC ceiling |", "| 0 lost |"] {
+    let rivals =
+        ["| etcd, one node |", "| etcd, three nodes |", "| plain SQL |", "| gRPC ceiling |"];
+    for row in
+        ["| Leasehold |", "| Leasehold, with a standby |", "| 0 lost |"].iter().chain(&rivals)
+    {
         assert!(table.contains(row), "no {row} in {table}");
     }
     assert!(read("ratios.svg").contains("Claim + BatchRelease"));
@@ -50,6 +54,14 @@ async fn every_workload_does_work_and_is_reported_alone() {
     for file in ["results.md", "ratios.svg"] {
         assert!(read(file).contains("Hand-offs") && !read(file).contains("Claim +"), "{file}");
     }
+}
+
+#[tokio::test]
+async fn another_build_is_measured_as_the_baseline() {
+    let folder = tempfile::tempdir().unwrap();
+    let arguments = format!("{TINY} --baseline {} handoffs-8", leasehold_path().display());
+    let summary = bench(folder.path(), &arguments).await.success();
+    assert!(summary.contains("| 0.95× baseline |"), "{summary}");
 }
 
 #[tokio::test]

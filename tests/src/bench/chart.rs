@@ -59,7 +59,7 @@ impl Canvas {
         let ends = Spread::of(ends.chain([0.5, 2.0]).map(f64::log2));
         let (least, most) = (ends.low.floor(), ends.high.ceil());
         let x = |ratio: f64| BARS_LEFT + (ratio.log2() - least) / (most - least) * BARS_WIDTH;
-        let heading = "Rate as a multiple of the faster etcd's, or of an undisturbed database's. \
+        let heading = "Rate as a multiple of replicated etcd's, or of an undisturbed database's. \
                        Whiskers span the repeats.";
         self.text((20.0, TOP), "start", INK, heading);
         let bottom = TOP + 20.0 + ROW * ratios.len() as f64;

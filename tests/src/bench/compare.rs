@@ -102,7 +102,7 @@ pub fn tabulate(
             median(|sample| sample.p50),
             contender.spread(|sample| sample.p99).to_string(),
             if_used(!processes.servers.is_empty(), median(|sample| sample.cpu.server)),
-            if_used(processes.postgres.is_some(), median(|sample| sample.cpu.postgres)),
+            if_used(!processes.postgres.is_empty(), median(|sample| sample.cpu.postgres)),
             median(|sample| sample.cpu.generator),
         ]);
         report.work += contender.samples.iter().map(|sample| sample.units).sum::<usize>();

@@ -30,6 +30,8 @@ use self::workloads::Workload;
 struct Bench {
     options: Options,
     postgres: StockPostgres,
+    /// Another, with a synchronous standby.
+    replicated: StockPostgres,
 }
 
 /// Runs the chosen workloads, inside a `LocalSet`. A missed target is a result, not an error.
@@ -64,9 +66,12 @@ async fn run_workloads(options: Options) -> Result<Vec<String>> {
         [] => Workload::value_variants().to_vec(),
         named => named.to_vec(),
     };
-    let bench = Bench { postgres: StockPostgres::start().await?, options };
+    let (postgres, replicated) =
+        tokio::try_join!(StockPostgres::start(), StockPostgres::start_replicated())?;
+    let bench = Bench { options, postgres, replicated };
     if let Some(files) = bench.options.wal_files {
         bench.postgres.keep_wal_files(files).await;
+        bench.replicated.keep_wal_files(files).await;
     }
     let setting = format!("{}; {}", usage::machine()?, bench.postgres.describe().await?);
     eprintln!("{setting}");
@@ -86,7 +91,7 @@ async fn run_workloads(options: Options) -> Result<Vec<String>> {
         }
         report.save(&bench.options.output)?;
         report::publish(&bench.options.output)?;
-        bench.postgres.clear().await;
+        tokio::join!(bench.postgres.clear(), bench.replicated.clear());
         eprintln!("  took {:.0} s", started.elapsed().as_secs_f64());
     }
     Ok(failed)

@@ -19,9 +19,12 @@ pub struct Options {
     /// Run nothing: rebuild the table and the chart from the results in the folder
     #[arg(long, conflicts_with = "workloads")]
     pub(super) report_only: bool,
-    /// An etcd program to start. Repeat it for several: targets stand against the first
+    /// The etcd program to start
     #[arg(long, env = "LEASEHOLD_TEST_ETCD", default_value = "etcd", value_name = "PROGRAM")]
-    pub(super) etcd: Vec<PathBuf>,
+    pub(super) etcd: PathBuf,
+    /// Another build of leasehold, such as an earlier release, to measure beside this one
+    #[arg(long, value_name = "PROGRAM")]
+    pub(super) baseline: Option<PathBuf>,
     /// The length of one measurement, after its warm-up
     #[arg(long, default_value = "3", value_parser = seconds)]
     pub(super) seconds: Duration,

@@ -12,7 +12,8 @@ pub const MEGABYTE: f64 = 1e6;
 #[derive(Clone, Default)]
 pub struct Processes {
     pub servers: Vec<u32>,
-    pub postgres: Option<u32>,
+    /// A primary, and any standby.
+    pub postgres: Vec<u32>,
 }
 
 /// CPU time in microseconds.
@@ -27,7 +28,7 @@ impl Processes {
     pub fn cpu(&self) -> Cpu {
         Cpu {
             server: self.servers.iter().map(|pid| cpu_with_children(*pid)).sum(),
-            postgres: self.postgres.map_or(0.0, cpu_with_children),
+            postgres: self.postgres.iter().map(|pid| cpu_with_children(*pid)).sum(),
             generator: cpu(std::process::id(), 2),
         }
     }

@@ -1,9 +1,10 @@
-//! One etcd node with default settings, and the three calls of its API that a lock needs.
+//! An etcd cluster with default settings, and the few calls of its API that a lock needs.
 
 use std::env;
+use std::net::SocketAddr;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow};
 use http::uri::PathAndQuery;
 use prost::Message;
 use tempfile::TempDir;
@@ -18,15 +19,16 @@ use crate::{Port, Process, channel, command, eventually_some};
 const LEASE_SECONDS: i64 = 24 * 3600;
 
 pub struct Etcd {
-    pub process: Process,
-    pub port: Port,
+    /// Clients call the leader, which spares them a hop.
+    pub leader: SocketAddr,
     pub version: String,
-    _peer_port: Port,
+    nodes: Vec<Process>,
+    _ports: Vec<[Port; 2]>,
     _directory: TempDir,
 }
 
 impl Etcd {
-    pub async fn start(program: &Path) -> Result<Self> {
+    pub async fn start(program: &Path, nodes: usize) -> Result<Self> {
         let output = command(program).arg("--version").output().await;
         let output = output.with_context(|| format!("cannot run {program:?} (see --etcd)"))?;
         let output = String::from_utf8_lossy(&output.stdout);
@@ -34,31 +36,49 @@ impl Etcd {
         let version = version.with_context(|| format!("{program:?} is not etcd"))?.into();
 
         let directory = TempDir::with_prefix("leasehold-test-")?;
-        let (port, peer_port) = (Port::reserve(), Port::reserve());
-        let [url, peer] = [&port, &peer_port].map(|port| format!("http://{}", port.address()));
-        let mut etcd = command(program);
-        for (name, _) in env::vars_os() {
-            if name.to_string_lossy().starts_with("ETCD_") && name != "ETCD_UNSUPPORTED_ARCH" {
-                etcd.env_remove(name);
+        let ports: Vec<_> = (0..nodes).map(|_| [Port::reserve(), Port::reserve()]).collect();
+        let urls =
+            |node: usize| ports[node].each_ref().map(|port| format!("http://{}", port.address()));
+        let members: Vec<_> = (0..nodes).map(|node| format!("{node}={}", urls(node)[1])).collect();
+        let start = |node: usize| {
+            let ([url, peer], name, mut etcd) = (urls(node), node.to_string(), command(program));
+            for (name, _) in env::vars_os() {
+                if name.to_string_lossy().starts_with("ETCD_") && name != "ETCD_UNSUPPORTED_ARCH" {
+                    etcd.env_remove(name);
+                }
             }
-        }
-        etcd.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
-        etcd.args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer]);
-        etcd.args(["--initial-cluster", &format!("default={peer}")]);
-        // Under load it would otherwise spend time on a warning for every slow request.
-        etcd.args(["--log-level", "error", "--data-dir"]).arg(directory.path().join("data"));
-        let mut process = Process::spawn(&mut etcd);
-        let serves = eventually_some("etcd to start", async || {
-            if !process.is_running() {
-                return Some(false);
+            etcd.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
+            etcd.args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer]);
+            etcd.args(["--name", &name, "--initial-cluster", &members.join(",")]);
+            // Under load it would otherwise spend time on a warning for every slow request.
+            etcd.args(["--log-level", "error", "--data-dir"]).arg(directory.path().join(name));
+            Process::spawn(&mut etcd)
+        };
+        let mut nodes: Vec<_> = (0..nodes).map(start).collect();
+        let leader = eventually_some("etcd to elect a leader", async || {
+            for (node, [port, _]) in nodes.iter_mut().zip(&ports) {
+                if !node.is_running() {
+                    return Some(Err(anyhow!("etcd ended while starting: {}", node.stderr())));
+                }
+                if leads(port.address()).await.unwrap_or(false) {
+                    return Some(Ok(port.address()));
+                }
             }
-            Session::open(channel(port.address())).await.is_ok().then_some(true)
+            None
         });
-        if !serves.await {
-            bail!("etcd ended while starting: {}", process.stderr());
-        }
-        Ok(Self { process, port, version, _peer_port: peer_port, _directory: directory })
+        let leader = leader.await?;
+        Ok(Self { leader, version, nodes, _ports: ports, _directory: directory })
     }
+
+    pub fn pids(&self) -> Vec<u32> {
+        self.nodes.iter().map(Process::pid).collect()
+    }
+}
+
+async fn leads(node: SocketAddr) -> Result<bool> {
+    let mut session = Session::open(channel(node)).await?;
+    let status: StatusResponse = session.call("/etcdserverpb.Maintenance/Status", ()).await?;
+    Ok(status.header.is_some_and(|header| header.member_id == status.leader))
 }
 
 /// A client with a lease of its own: etcd takes callers with the same lease for one holder.
@@ -129,7 +149,17 @@ struct LockResponse {
 }
 
 #[derive(Message)]
+struct StatusResponse {
+    #[prost(message, optional, tag = "1")]
+    header: Option<ResponseHeader>,
+    #[prost(uint64, tag = "4")]
+    leader: u64,
+}
+
+#[derive(Message)]
 struct ResponseHeader {
+    #[prost(uint64, tag = "2")]
+    member_id: u64,
     #[prost(int64, tag = "3")]
     revision: i64,
 }

@@ -1,6 +1,7 @@
 //! Leasehold servers with default settings, and the calls made to them.
 
 use std::net::SocketAddr;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
@@ -21,7 +22,7 @@ const OWNER: &str = "bench";
 pub struct Leasehold {
     pub servers: Vec<Server>,
     pub database: Database,
-    postgres: u32,
+    postgres: Vec<u32>,
 }
 
 impl Leasehold {
@@ -32,7 +33,15 @@ impl Leasehold {
     pub async fn start_on(postgres: &StockPostgres, database: Database, servers: usize) -> Self {
         let url = database.url();
         let servers = join_all((0..servers).map(|_| Server::start(&url))).await;
-        Self { servers, database, postgres: postgres.process.pid() }
+        Self { servers, database, postgres: postgres.pids() }
+    }
+
+    /// Starts another build of the server, such as an earlier release.
+    pub async fn start_program(program: &Path, postgres: &StockPostgres, servers: usize) -> Self {
+        let database = postgres.database().await;
+        let start = |_| Server::builder(&database.url()).program(program).start();
+        let servers = join_all((0..servers).map(start)).await;
+        Self { servers, database, postgres: postgres.pids() }
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
@@ -41,7 +50,7 @@ impl Leasehold {
 
     pub fn processes(&self) -> Processes {
         let servers = self.servers.iter().map(Server::pid).collect();
-        Processes { servers, postgres: Some(self.postgres) }
+        Processes { servers, postgres: self.postgres.clone() }
     }
 }
 

@@ -25,12 +25,12 @@ pub enum Target<'a> {
 
 impl Target<'_> {
     pub fn processes(self) -> Processes {
-        let alone = |pid| Processes { servers: vec![pid], postgres: None };
+        let alone = |servers| Processes { servers, postgres: Vec::new() };
         match self {
             Self::Leasehold(leasehold) => leasehold.processes(),
-            Self::Etcd(etcd) => alone(etcd.process.pid()),
-            Self::Sql(sql) => Processes { servers: Vec::new(), postgres: Some(sql.postgres) },
-            Self::Ceiling(ceiling) => alone(ceiling.process.pid()),
+            Self::Etcd(etcd) => alone(etcd.pids()),
+            Self::Sql(sql) => Processes { servers: Vec::new(), postgres: vec![sql.postgres] },
+            Self::Ceiling(ceiling) => alone(vec![ceiling.process.pid()]),
         }
     }
 
@@ -53,7 +53,7 @@ impl Target<'_> {
     pub async fn lockers(self, clients: usize, connections: usize) -> Result<Vec<Locker>> {
         let addresses = match self {
             Self::Leasehold(leasehold) => leasehold.addresses(),
-            Self::Etcd(etcd) => vec![etcd.port.address()],
+            Self::Etcd(etcd) => vec![etcd.leader],
             Self::Ceiling(ceiling) => vec![ceiling.port.address()],
             Self::Sql(sql) => {
                 return Ok((0..clients).map(|_| Locker::Sql(sql.pool.clone())).collect());

@@ -2,11 +2,12 @@
 
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::{fs, iter, thread};
 
 use anyhow::{Result, ensure};
 use sqlx::{Connection, PgConnection, Row};
 use tempfile::TempDir;
+use tokio::process::Command;
 
 use crate::database::query;
 use crate::{
@@ -16,36 +17,62 @@ use crate::{
 
 pub struct StockPostgres {
     pub process: Process,
+    standby: Option<Box<Self>>,
     url: String,
+    password: String,
     /// The URLs of the databases that hold a workload's data.
     in_use: RefCell<Vec<String>>,
     _port: Port,
     _directory: TempDir,
 }
 
+fn program(name: &str) -> Command {
+    as_postgres_user(postgres_binaries(15).join(name))
+}
+
 impl StockPostgres {
     pub async fn start() -> Result<Self> {
-        let (directory, port) = (postgres_directory(), Port::reserve());
+        let directory = postgres_directory();
         let [data, password_file] = ["data", "password"].map(|name| directory.path().join(name));
         let password = uuid::Uuid::new_v4().simple().to_string();
         fs::write(&password_file, &password)?;
-        let program = |name| as_postgres_user(postgres_binaries(15).join(name));
-
         let mut initdb = program("initdb");
         initdb.args(["--username=postgres", "--auth=password", "--encoding=UTF8", "--no-sync"]);
         initdb.arg("--locale=C.UTF-8").arg("--pwfile").arg(password_file).arg(&data);
         run(&mut initdb).await.success();
+        Ok(Self::serve(directory, password).await)
+    }
 
-        let mut postgres = program("postgres");
+    /// A primary whose every commit waits for a standby's flush.
+    pub async fn start_replicated() -> Result<Self> {
+        let (mut primary, directory) = (Self::start().await?, postgres_directory());
+        let mut backup = program("pg_basebackup");
+        backup.args(["--checkpoint=fast", "--write-recovery-conf", "--dbname", &primary.url]);
+        run(backup.arg("--pgdata").arg(directory.path().join("data"))).await.success();
+        primary.standby = Some(Box::new(Self::serve(directory, primary.password.clone()).await));
+        primary.execute("ALTER SYSTEM SET synchronous_standby_names = '*'").await;
+        primary.execute("SELECT pg_reload_conf()").await;
+        let synchronous = "SELECT FROM pg_stat_replication WHERE sync_state = 'sync'";
+        eventually("the standby", async || query(&primary.url, synchronous).await.len() == 1).await;
+        Ok(primary)
+    }
+
+    async fn serve(directory: TempDir, password: String) -> Self {
+        let (port, mut postgres) = (Port::reserve(), program("postgres"));
         postgres.args(["-h", "127.0.0.1", "-k", "", "-p", &port.address().port().to_string()]);
-        let mut process = Process::spawn(postgres.arg("-D").arg(data));
+        let mut process = Process::spawn(postgres.arg("-D").arg(directory.path().join("data")));
         let url = format!("postgres://postgres:{password}@{}/postgres", port.address());
         eventually("Postgres to start", async || {
             assert!(process.is_running(), "Postgres ended while starting");
             PgConnection::connect(&url).await.is_ok()
         })
         .await;
-        Ok(Self { process, url, in_use: RefCell::default(), _port: port, _directory: directory })
+        let in_use = RefCell::default();
+        Self { process, standby: None, url, password, in_use, _port: port, _directory: directory }
+    }
+
+    pub fn pids(&self) -> Vec<u32> {
+        iter::once(self).chain(self.standby.as_deref()).map(|one| one.process.pid()).collect()
     }
 
     /// A new Postgres has to make each WAL file while commits wait. A busy one reuses its old ones.

@@ -69,19 +69,21 @@ impl Workload {
         let row = |clients, servers, target| Row { clients, servers, target };
         let balanced = Work::Balanced(bench.options.balanced_keys.get());
         match self {
-            Self::Cycles => cycles(Work::Cycles, row(FULL_LOAD, 1, 2.0), bench, report).await,
+            Self::Cycles => cycles(Work::Cycles, row(FULL_LOAD, 1, Some(2.5)), bench, report).await,
             Self::CyclesTwoServers => {
-                cycles(Work::Cycles, row(FULL_LOAD, 2, 1.5), bench, report).await
+                cycles(Work::Cycles, row(FULL_LOAD, 2, None), bench, report).await
             }
-            Self::CyclesOneClient => cycles(Work::Cycles, row(1, 1, 0.85), bench, report).await,
-            Self::NewKeys => cycles(Work::NewKeys, row(64, 1, 1.8), bench, report).await,
-            Self::Balanced => cycles(balanced, row(64, 2, 1.5), bench, report).await,
-            Self::BalancedOneClient => cycles(balanced, row(1, 2, 0.6), bench, report).await,
-            Self::Handoffs8 => hand_offs(row(8, 1, 10.0), bench, report).await,
-            Self::Handoffs64 => hand_offs(row(64, 1, 2.5), bench, report).await,
-            Self::Handoffs500 => hand_offs(row(500, 1, 4.0), bench, report).await,
-            Self::HandoffsTwoServers => hand_offs(row(64, 2, 1.5), bench, report).await,
-            Self::Claim => claim(row(8, 1, 5.0), bench, report).await,
+            Self::CyclesOneClient => {
+                cycles(Work::Cycles, row(1, 1, Some(1.2)), bench, report).await
+            }
+            Self::NewKeys => cycles(Work::NewKeys, row(64, 1, Some(2.5)), bench, report).await,
+            Self::Balanced => cycles(balanced, row(64, 2, None), bench, report).await,
+            Self::BalancedOneClient => cycles(balanced, row(1, 2, None), bench, report).await,
+            Self::Handoffs8 => hand_offs(row(8, 1, Some(7.0)), bench, report).await,
+            Self::Handoffs64 => hand_offs(row(64, 1, Some(2.5)), bench, report).await,
+            Self::Handoffs500 => hand_offs(row(500, 1, None), bench, report).await,
+            Self::HandoffsTwoServers => hand_offs(row(64, 2, None), bench, report).await,
+            Self::Claim => claim(row(8, 1, None), bench, report).await,
             Self::Leases => leases::run(bench, report).await,
             Self::Watchers => watchers::run(bench, report).await,
             Self::Large => large::run(bench, report).await,

@@ -1,13 +1,12 @@
-//! The workloads that Leasehold and etcd both run.
+//! The workloads that Leasehold and etcd both run: replicated as in production, and on one node.
 
 use anyhow::Result;
-use futures_util::future::try_join_all;
+use futures_util::future::OptionFuture;
 
 use super::FULL_LOAD;
 use crate::bench::Bench;
 use crate::bench::compare::{Contender, alternate, tabulate};
 use crate::bench::report::Report;
-use crate::bench::spread::number;
 use crate::bench::targets::Target;
 use crate::bench::targets::ceiling::Ceiling;
 use crate::bench::targets::etcd::Etcd;
@@ -15,45 +14,78 @@ use crate::bench::targets::leasehold::Leasehold;
 use crate::bench::targets::sql::PlainSql;
 use crate::bench::worker::{KEYS_PER_CLAIM, Work};
 
-/// The loads among which etcd's best rate is sought.
-const ETCD_CLIENTS: [usize; 3] = [64, FULL_LOAD, 1024];
+/// The share of the baseline's rate that every workload must keep.
+const OF_BASELINE: f64 = 0.95;
 
 pub struct Row {
     pub clients: usize,
     pub servers: usize,
-    /// The multiple of etcd's rate to reach.
-    pub target: f64,
+    /// The multiple of etcd's rate to reach, when both are replicated.
+    pub target: Option<f64>,
+}
+
+/// Everything that a row compares.
+struct Field {
+    replicated: Leasehold,
+    three_nodes: Etcd,
+    alone: Leasehold,
+    one_node: Etcd,
+    baseline: Option<Leasehold>,
+}
+
+impl Field {
+    async fn start(row: &Row, bench: &Bench, report: &mut Report) -> Result<Self> {
+        let (etcd, baseline) = (&bench.options.etcd, bench.options.baseline.as_deref());
+        let (three_nodes, one_node) = tokio::try_join!(Etcd::start(etcd, 3), Etcd::start(etcd, 1))?;
+        report.setting += &format!("; etcd {}", one_node.version);
+        let start = |program| Leasehold::start_program(program, &bench.postgres, row.servers);
+        let (replicated, alone, baseline) = tokio::join!(
+            Leasehold::start(&bench.replicated, row.servers),
+            Leasehold::start(&bench.postgres, row.servers),
+            OptionFuture::from(baseline.map(start)),
+        );
+        Ok(Self { replicated, three_nodes, alone, one_node, baseline })
+    }
+
+    /// Each load is a kind of work and its number of clients.
+    fn contenders(&self, ours: (Work, usize), theirs: (Work, usize)) -> Vec<Contender<'_>> {
+        let new = |name, target, (work, clients)| Contender::new(name, target, work, clients);
+        let mut all = vec![
+            new("Leasehold, with a standby", Target::Leasehold(&self.replicated), ours),
+            new("etcd, three nodes", Target::Etcd(&self.three_nodes), theirs),
+            new("Leasehold", Target::Leasehold(&self.alone), ours),
+            new("etcd, one node", Target::Etcd(&self.one_node), theirs),
+        ];
+        all.extend(self.baseline.iter().map(|old| new("baseline", Target::Leasehold(old), ours)));
+        all
+    }
 }
 
 impl Row {
-    async fn start(&self, bench: &Bench, report: &mut Report) -> Result<(Leasehold, Vec<Etcd>)> {
-        let leasehold = Leasehold::start(&bench.postgres, self.servers);
-        let peers = try_join_all(bench.options.etcd.iter().map(|program| Etcd::start(program)));
-        let (leasehold, peers) = tokio::join!(leasehold, peers);
-        let peers = peers?;
-        report.setting.extend(peers.iter().map(|etcd| format!("; {}", name(etcd))));
-        Ok((leasehold, peers))
-    }
-
-    /// `all` has Leasehold, and then `each` contenders for each etcd. The target stands against the
-    /// first etcd, and the table and the chart against the fastest.
-    fn judge(
+    /// `all` begins as [`Field::contenders`] has it.
+    async fn compare(
         &self,
         title: &str,
-        all: &[Contender],
-        each: usize,
+        mut all: Vec<Contender<'_>>,
         bench: &Bench,
         report: &mut Report,
-    ) {
-        let best = |count: usize| {
-            let faster =
-                |a: &&Contender, b: &&Contender| a.rate().median.total_cmp(&b.rate().median);
-            all[1..=count].iter().max_by(faster).expect("etcd was measured")
+    ) -> Result<()> {
+        alternate(&mut all, &bench.options).await?;
+        tabulate(title, &all, &all[1], &bench.options, report);
+        let mut goal = |setting, ours: &Contender, theirs: &Contender, target: Option<f64>| {
+            let ratio = ours.ratio_to(theirs);
+            let wanted = target.map(|target| format!("{target}× {}", theirs.name()));
+            let met = target.map(|target| ratio.median >= target);
+            let figure = ratio.with_unit("×");
+            report.goal(format!("{title}{setting}"), figure, &wanted.unwrap_or_default(), met);
         };
-        let (first, fastest) = (best(each), best(each * bench.options.etcd.len()));
-        tabulate(title, all, fastest, &bench.options, report);
-        report.ratio(title.into(), all[0].ratio_to(first), self.target, first.name());
-        report.goals.last_mut().expect("it was just added").ratio = Some(all[0].ratio_to(fastest));
+        goal(": on one node", &all[2], &all[3], None);
+        if bench.options.baseline.is_some() {
+            goal(": to the baseline", &all[2], &all[4], Some(OF_BASELINE));
+        }
+        goal("", &all[0], &all[1], self.target);
+        report.goals.last_mut().expect("it was just added").ratio = Some(all[0].ratio_to(&all[1]));
+        Ok(())
     }
 
     fn title(&self, work: &str, count: usize, noun: &str) -> String {
@@ -65,75 +97,40 @@ impl Row {
     }
 }
 
-fn name(etcd: &Etcd) -> String {
-    format!("etcd {}", etcd.version)
-}
-
-fn contenders<'a>(
-    leasehold: &'a Leasehold,
-    peers: &'a [Etcd],
-    work: Work,
-    clients: usize,
-) -> Vec<Contender<'a>> {
-    let peers = peers.iter().map(|etcd| (name(etcd), Target::Etcd(etcd)));
-    let targets = [("Leasehold".into(), Target::Leasehold(leasehold))].into_iter().chain(peers);
-    targets.map(|(name, target)| Contender::new(name, target, work, clients)).collect()
-}
-
 pub async fn cycles(work: Work, row: Row, bench: &Bench, report: &mut Report) -> Result<()> {
     let clients = bench.options.clients(row.clients);
-    let (leasehold, peers) = row.start(bench, report).await?;
+    let field = Field::start(&row, bench, report).await?;
     let references = match (work, row.servers) {
         (Work::Cycles, 1) => {
             Some((PlainSql::start(&bench.postgres, clients).await?, Ceiling::start().await?))
         }
         _ => None,
     };
-    let mut all = contenders(&leasehold, &peers, work, clients);
+    let mut all = field.contenders((work, clients), (work, clients));
     if let Some((sql, ceiling)) = &references {
         all.push(Contender::new("plain SQL", Target::Sql(sql), work, clients));
         all.push(Contender::new("gRPC ceiling", Target::Ceiling(ceiling), work, clients));
     }
-    alternate(&mut all, &bench.options).await?;
-
     let what = match work {
         Work::NewKeys => "A new key for each cycle",
-        Work::Balanced(_) => "Behind a load balancer",
+        Work::Balanced(_) => "Each call to either server",
         _ => "Acquire + Release",
     };
-    let title = row.title(what, clients, "client");
-    row.judge(&title, &all, 1, bench, report);
-    if (row.clients, row.servers) == (FULL_LOAD, 1) {
-        let [ours, theirs] = [0, 1].map(|n| all[n].spread(|sample| sample.p99));
-        let target = format!("under etcd's {} ms", number(theirs.median));
-        let met = Some(ours.median < theirs.median);
-        report.goal(format!("{title}: p99"), ours.with_unit(" ms"), &target, met);
-    }
-    Ok(())
+    row.compare(&row.title(what, clients, "client"), all, bench, report).await
 }
 
 pub async fn hand_offs(row: Row, bench: &Bench, report: &mut Report) -> Result<()> {
     let waiters = bench.options.clients(row.clients);
-    let (leasehold, peers) = row.start(bench, report).await?;
-    let mut all = contenders(&leasehold, &peers, Work::HandOffs, waiters + 1);
-    alternate(&mut all, &bench.options).await?;
-    row.judge(&row.title("Hand-offs on one key", waiters, "waiter"), &all, 1, bench, report);
-    Ok(())
+    let (field, load) = (Field::start(&row, bench, report).await?, (Work::HandOffs, waiters + 1));
+    let title = row.title("Hand-offs on one key", waiters, "waiter");
+    row.compare(&title, field.contenders(load, load), bench, report).await
 }
 
 pub async fn claim(row: Row, bench: &Bench, report: &mut Report) -> Result<()> {
-    let (leasehold, peers) = row.start(bench, report).await?;
-    let clients = bench.options.clients(row.clients);
-    let ours = row.title("Leasehold", clients, "client");
-    let mut all = vec![Contender::new(ours, Target::Leasehold(&leasehold), Work::Claims, clients)];
-    for etcd in &peers {
-        for clients in ETCD_CLIENTS.map(|clients| bench.options.clients(clients)) {
-            let name = row.title(&name(etcd), clients, "client");
-            all.push(Contender::new(name, Target::Etcd(etcd), Work::Cycles, clients));
-        }
-    }
-    alternate(&mut all, &bench.options).await?;
+    let field = Field::start(&row, bench, report).await?;
+    // etcd has no batches, so its part is cycles at full load.
+    let [ours, theirs] = [row.clients, FULL_LOAD].map(|clients| bench.options.clients(clients));
+    let all = field.contenders((Work::Claims, ours), (Work::Cycles, theirs));
     let title = format!("Claim + BatchRelease, {KEYS_PER_CLAIM} keys a call");
-    row.judge(&title, &all, ETCD_CLIENTS.len(), bench, report);
-    Ok(())
+    row.compare(&title, all, bench, report).await
 }
