@@ -22,5 +22,5 @@ pub mod text;
 pub use auth::add_api_key;
 pub use doctor::{Finding, Level, doctor};
 pub use error::Error;
-pub use serve::{migrate, serve};
+pub use serve::{migrate, repair, serve};
 pub use settings::Settings;

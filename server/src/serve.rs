@@ -3,6 +3,8 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
+use humantime::format_duration;
+use leasehold_proto::text::quoted;
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -11,7 +13,7 @@ use crate::api::Api;
 use crate::auth::{Authenticator, Callers};
 use crate::engine::{self, Engine};
 use crate::net::{self, Health, Listener, Router, Tls};
-use crate::store::{self, Store};
+use crate::store::{self, Repaired, Store};
 use crate::telemetry::{Telemetry, logs};
 use crate::{Error, Settings};
 
@@ -65,7 +67,7 @@ pub async fn serve(
     let mut listener = Listener::new(listener, tls, router, &settings);
 
     let start = async {
-        prepare(&store, settings.migrate, None).await?;
+        patiently(None, || store.prepare(settings.migrate)).await?;
         engine.start().await;
         if let Ok(Some(cause)) = store.blind_spot().await {
             let remedy = "so grants pause after every start of Postgres, until it is known to have lost nothing";
@@ -98,11 +100,27 @@ pub async fn migrate(
 ) -> Result<(), Error> {
     logs::install(settings);
     let store = open_store(settings)?;
-    prepare(&store, true, Instant::now().checked_add(patience)).await?;
+    patiently(Instant::now().checked_add(patience), || store.prepare(true)).await?;
     if let Some(role) = grant_to {
         store.grant_to(role).await.map_err(|error| Error::Database(error.to_string()))?;
     }
     Ok(())
+}
+
+/// Mends a schema that `doctor` finds damaged, waiting up to `patience` for the database. It gives a
+/// line for each thing that it did, which may quote users' text, and none if the schema was whole.
+pub async fn repair(settings: &Settings, patience: Duration) -> Result<Vec<String>, Error> {
+    logs::install(settings);
+    let store = open_store(settings)?;
+    let repaired = patiently(Instant::now().checked_add(patience), || store.repair()).await?;
+    let Some(Repaired { flaw, merged }) = repaired else { return Ok(Vec::new()) };
+    let mut lines = vec![format!("found: {flaw}")];
+    lines.extend(merged.iter().map(|(key, is_disabled)| {
+        let state = if *is_disabled { ", which is disabled" } else { "" };
+        format!("merged the rows of {}{state}", quoted(key))
+    }));
+    lines.push(format!("repaired; grants pause for {}", format_duration(settings.recovery_pause)));
+    Ok(lines)
 }
 
 fn announce(settings: &Settings, address: std::net::SocketAddr) {
@@ -127,6 +145,7 @@ pub(crate) fn open_store(settings: &Settings) -> Result<Store, Error> {
     let options = store::Options {
         source,
         connections: settings.database_connections,
+        migrate: settings.migrate,
         recovery_pause: settings.recovery_pause,
         max_namespaces: settings.max_namespaces,
     };
@@ -143,12 +162,19 @@ fn engine_options(settings: &Settings) -> engine::Options {
     }
 }
 
-async fn prepare(store: &Store, migrate: bool, give_up: Option<Instant>) -> Result<(), Error> {
+/// Repeats `attempt` while it fails in a way that waiting may cure.
+async fn patiently<T, F: Future<Output = Result<T, store::Error>>>(
+    give_up: Option<Instant>,
+    attempt: impl Fn() -> F,
+) -> Result<T, Error> {
     let mut pause = FIRST_RETRY;
     let mut logged: Option<(String, Instant)> = None;
     loop {
-        let Err(error) = store.prepare(migrate).await else { return Ok(()) };
-        let cause = error.to_string();
+        let error = match attempt().await {
+            Ok(result) => return Ok(result),
+            Err(error) => error,
+        };
+        let cause = error.with_advice();
         if !error.is_transient() || give_up.is_some_and(|time| Instant::now() >= time) {
             return Err(Error::Database(cause));
         }

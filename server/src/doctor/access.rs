@@ -75,6 +75,11 @@ pub(super) fn schema(prepared: Result<(), store::Error>, may_migrate: bool) -> V
         Err(cause @ store::Error::Unmigrated(_)) => {
             error(cause.to_string(), "Run that as the database's owner, with --grant-to.")
         }
+        Err(store::Error::NotWhole(flaw)) => error(
+            flaw,
+            "If a restore is under way, let it end. If one broke off, restore again. If the database \
+             was closed for a move, use the new one. Otherwise run `leasehold migrate --repair` as its owner.",
+        ),
         Err(store::Error::Unsupported(cause)) => error(cause, "No server starts until then."),
         Err(cause) => {
             error(format!("it cannot be read: {cause}"), "Mend that, and run this again.")

@@ -3,6 +3,7 @@
 mod access;
 mod safety;
 mod speed;
+mod writes;
 
 use std::fmt;
 
@@ -127,7 +128,7 @@ async fn check_settings(settings: &Settings) -> Verdict {
 }
 
 async fn examine(store: &Store, settings: &Settings, report: &mut Report) {
-    let schema = store.prepare(false).await;
+    let schema = store.examine_schema().await;
     let will_migrate = settings.migrate && matches!(schema, Err(store::Error::Unmigrated(_)));
     report.add("schema", access::schema(schema, settings.migrate));
     report.judge("rights", store.rights().await, |rights| access::rights(&rights, will_migrate));
@@ -139,6 +140,12 @@ async fn examine(store: &Store, settings: &Settings, report: &mut Report) {
     report.judge("pause", store.longest_lease().await, |lease| safety::pause(lease, settings));
     report.judge("rewind", store.blindness().await, |blindness| safety::rewind(&blindness));
 
+    match store.try_to_write().await {
+        Ok(wrote) => report.judge("disk", store.backlog().await, |it| writes::disk(wrote, it)),
+        Err(cause) => report.add("disk", writes::refused(&cause)),
+    }
+    report.judge("wraparound", store.freezing().await, writes::wraparound);
+
     let wanted = settings.database_connections;
     report.judge("connections", store.room().await, |room| speed::connections(&room, wanted));
     let pooler = async { Ok((store.is_pooled().await?, store.hears_hints().await?)) };
@@ -147,6 +154,11 @@ async fn examine(store: &Store, settings: &Settings, report: &mut Report) {
     report.judge("transactions", old, speed::transactions);
     // Its session would be left waiting for the standby.
     if !is_stuck {
-        report.judge("commits", speed::time_commits(store).await, speed::commits);
+        match speed::time_commits(store).await {
+            Err(cause) if !cause.is_a_missing_right() => {
+                report.add("commits", writes::refused(&cause))
+            }
+            median => report.judge("commits", median, speed::commits),
+        }
     }
 }

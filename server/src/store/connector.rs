@@ -17,6 +17,8 @@ use tokio::{
 use super::{
     Error,
     connect::{Hosts, Relay},
+    conninfo::Target,
+    gate::Gate,
 };
 use crate::sync::Locked;
 
@@ -32,6 +34,7 @@ const NEWS_AFTER: Duration = Duration::from_secs(60);
 
 pub(super) struct Connector {
     pub hosts: Hosts,
+    pub gate: Gate,
     /// A permit for each connection that may yet be opened.
     room: Arc<Semaphore>,
     /// Each open connection holds a clone.
@@ -43,6 +46,8 @@ pub(super) struct Connector {
     generation: AtomicUsize,
     /// When the Postgres behind the newest connection started.
     postmaster: Mutex<String>,
+    /// Where the newest connection leads, while the settings name that.
+    in_use: Mutex<Option<Target>>,
     refused: Mutex<Option<Instant>>,
 }
 
@@ -62,7 +67,8 @@ impl Connector {
     pub fn new(hosts: Hosts) -> Self {
         let (room, ready) = (Arc::new(Semaphore::new(0)), Semaphore::new(0));
         let (open, idle, generation, postmaster, refused) = Default::default();
-        Self { hosts, room, open, idle, ready, generation, postmaster, refused }
+        let (gate, in_use) = Default::default();
+        Self { hosts, gate, room, open, idle, ready, generation, postmaster, in_use, refused }
     }
 
     pub fn make_room(&self, connections: usize) {
@@ -118,6 +124,19 @@ impl Connector {
         }
     }
 
+    /// Closes every connection if the settings no longer name the database behind them.
+    pub async fn follow_settings(&self) {
+        // A file that makes no sense names no other database either.
+        let Ok(info) = self.hosts.read().await else { return };
+        let is_named = |used: &Target| info.targets.iter().any(|one| one.has_database_of(used));
+        let left = self.in_use.locked().take_if(|used| !is_named(used));
+        if let Some(left) = left {
+            self.retire(self.generation.load(Relaxed));
+            let (host, database) = (left.to_string(), left.database);
+            tracing::warn!(host, database, "leaving a database that the settings no longer name");
+        }
+    }
+
     fn is_current(&self, connection: &Connection) -> bool {
         connection.generation == self.generation.load(Relaxed)
     }
@@ -157,8 +176,10 @@ impl Connector {
 
     async fn open_one(self: Arc<Self>, room: OwnedSemaphorePermit) -> Result<(), Error> {
         let session = self.hosts.primary().await.inspect_err(|error| self.note_refusal(error))?;
+        let used = self.in_use.locked().replace(session.target.clone());
+        let is_elsewhere = used.is_some_and(|used| used.database != session.target.database);
         let before = std::mem::replace(&mut *self.postmaster.locked(), session.postmaster.clone());
-        if before != session.postmaster {
+        if before != session.postmaster || is_elsewhere {
             self.retire(self.generation.load(Relaxed));
         }
         let connection = Connection {
@@ -170,6 +191,8 @@ impl Connector {
             _relay: session.relay,
             _counted: (room, self.open.clone()),
         };
+        // The settings may have changed while it was being opened.
+        self.follow_settings().await;
         self.give_back(connection, None);
         Ok(())
     }

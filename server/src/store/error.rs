@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use sqlx::postgres::{PgDatabaseError, PgSeverity};
 
+/// The SQLSTATE of `sql/check_whole.sql`.
+const NOT_WHOLE: &str = "LH002";
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("the database URL {0}")]
@@ -20,6 +23,8 @@ pub enum Error {
     Unsupported(String),
     #[error("{0}")]
     Unmigrated(String),
+    #[error("{0}")]
+    NotWhole(String),
     #[error("the database holds a value that this server cannot read: {0}")]
     Unreadable(String),
     #[error("the limit of {0} namespaces is reached")]
@@ -30,11 +35,27 @@ impl Error {
     /// Whether waiting may cure it.
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::NoPrimary(_) | Self::Timeout(_) | Self::Unconfirmed(_) => true,
+            Self::NoPrimary(_) | Self::Timeout(_) | Self::Unconfirmed(_) | Self::NotWhole(_) => {
+                true
+            }
             // Class 42 is a missing right or object, which takes an operator.
             Self::Sql(_) => !self.code().is_some_and(|code| code.starts_with("42")),
             _ => false,
         }
+    }
+
+    /// For an operator who reads a server's log.
+    pub fn with_advice(&self) -> String {
+        match self {
+            Self::NotWhole(flaw) => {
+                format!("{flaw}; unless a restore is under way, run `leasehold doctor`")
+            }
+            _ => self.to_string(),
+        }
+    }
+
+    pub fn is_a_missing_right(&self) -> bool {
+        self.code().as_deref() == Some("42501")
     }
 
     /// Whether the statement is known not to have begun. Postgres gives `idle_session_timeout` as
@@ -50,9 +71,17 @@ impl Error {
             || matches!(self.code().as_deref(), Some("26000" | "42P05"))
     }
 
+    /// Whether the tables are not whole, or a schema, an object or a right is missing.
+    pub(super) fn may_be_of_the_schema(&self) -> bool {
+        matches!(self, Self::NotWhole(_))
+            || self.code().is_some_and(|code| code.starts_with("42") || code == "3F000")
+    }
+
     /// Whether Postgres refused the statement and kept the session.
     pub(super) fn spared_the_session(&self) -> bool {
-        let Self::Sql(sqlx::Error::Database(error)) = self else { return false };
+        let Self::Sql(sqlx::Error::Database(error)) = self else {
+            return matches!(self, Self::NotWhole(_));
+        };
         // A pooler reports the loss of its own connection as an error of class 08.
         error.try_downcast_ref::<PgDatabaseError>().is_some_and(|error| {
             error.severity() == PgSeverity::Error && !error.code().starts_with("08")
@@ -80,7 +109,10 @@ pub(super) fn plainly(error: &sqlx::Error) -> String {
 
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
-        Self::Sql(error)
+        match error.as_database_error().filter(|error| error.code().as_deref() == Some(NOT_WHOLE)) {
+            Some(error) => Self::NotWhole(error.message().into()),
+            None => Self::Sql(error),
+        }
     }
 }
 

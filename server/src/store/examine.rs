@@ -1,10 +1,13 @@
 //! What `leasehold doctor` asks of the database. None of it changes any data.
 
+mod writes;
+
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, de::DeserializeOwned};
 use sqlx::{PgConnection, Row};
 use tokio::time::timeout;
+pub use writes::{Backlog, Freezing};
 
 use super::{
     Error, Hint, Store,
@@ -182,7 +185,10 @@ impl Store {
         let mut listener = self.listen().await?;
         // The schema's function for this may not be there yet.
         let sql = format!("SELECT pg_notify('{CHANNEL}', 'echo {}')", self.0.server.0);
-        self.0.pool.run(format!("SET LOCAL synchronous_commit = off; {sql}"), DEADLINE).await?;
+        self.0
+            .pool
+            .run_unguarded(format!("SET LOCAL synchronous_commit = off; {sql}"), DEADLINE)
+            .await?;
         let echo = async {
             while listener.next().await? != Hint::Echo {}
             Ok(true)
@@ -253,7 +259,7 @@ impl Store {
                        END;
                    END $$";
         let start = Instant::now();
-        self.0.pool.run(sql.into(), DEADLINE).await.map(|_| start.elapsed())
+        self.0.pool.run_unguarded(sql.into(), DEADLINE).await.map(|_| start.elapsed())
     }
 
     /// The query's one row, with a field for each column.
@@ -266,7 +272,7 @@ impl Store {
             "SET LOCAL statement_timeout = '3s'; SET LOCAL jit = off;
              SELECT coalesce(to_json({expression})::text, 'null')"
         );
-        Ok(serde_json::from_str(self.0.pool.run_for_row(sql).await?.try_get(0)?)?)
+        Ok(serde_json::from_str(self.0.pool.row_unguarded(sql).await?.try_get(0)?)?)
     }
 }
 

@@ -11,6 +11,7 @@ mod conninfo;
 mod error;
 mod events;
 pub mod examine;
+mod gate;
 mod hints;
 mod jobs;
 mod keys;
@@ -34,6 +35,7 @@ pub use jobs::Piece;
 pub use keys::{Cut, LockRows, LockView, Selection};
 pub use load::{Load, Loaded};
 use pool::{Connector, Pool};
+pub use schema::Repaired;
 pub use servers::{CheckIn, Recovery};
 use tokio::sync::Semaphore;
 
@@ -44,6 +46,8 @@ pub struct Options {
     pub source: Source,
     /// In all. The heartbeat and LISTEN take one each, and calls share the rest.
     pub connections: usize,
+    /// Whether to migrate a dump of an earlier release that is restored while the server runs.
+    pub migrate: bool,
     pub recovery_pause: Duration,
     pub max_namespaces: u64,
 }
@@ -58,6 +62,7 @@ struct Shared {
     /// Reads may take only half the pool, so that they cannot keep a Renew waiting.
     readers: Arc<Semaphore>,
     pulse: servers::Pulse,
+    migrate: bool,
     recovery_pause: Duration,
     max_namespaces: u64,
 }
@@ -76,6 +81,7 @@ impl Store {
             readers: Arc::new(Semaphore::new(connections.div_ceil(2))),
             pulse: servers::Pulse::new(connector.clone()),
             connector,
+            migrate: options.migrate,
             recovery_pause: options.recovery_pause,
             max_namespaces: options.max_namespaces,
         })))
@@ -83,6 +89,11 @@ impl Store {
 
     pub fn server(&self) -> ServerId {
         self.0.server
+    }
+
+    /// Leaves the database that is in use, if the settings' files no longer name it.
+    pub async fn follow_settings(&self) {
+        self.0.connector.follow_settings().await;
     }
 
     /// How many connections for calls are busy, and how many are idle.

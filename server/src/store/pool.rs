@@ -13,7 +13,7 @@ use tokio::{
 };
 
 pub(super) use super::connector::Connector;
-use super::{Error, Store, call::Call, connector::Connection, warnings::hear};
+use super::{Error, Store, call::Call, connector::Connection, gate::SEALED, warnings::hear};
 use crate::sync::Locked;
 
 /// Longer than the `lock_timeout` in the schema's functions, so that Postgres gives up first.
@@ -54,10 +54,24 @@ impl Pool {
         (self.size - self.turns.available_permits(), self.connector.idle())
     }
 
-    /// Runs `sql` as one transaction, and returns its rows once it has committed. After an error
-    /// it may or may not have.
+    /// Runs `sql` as one transaction if the tables are whole, and returns its rows once it has
+    /// committed. After an error it may or may not have.
     pub async fn run(&self, sql: String, deadline: Duration) -> Result<Vec<PgRow>, Error> {
+        self.connector.gate.check()?;
+        self.run_unguarded(format!("SELECT WHERE NOT {SEALED}; {sql}"), deadline).await
+    }
+
+    /// For what looks at the tables or makes them, and so cannot count on their being whole.
+    pub async fn run_unguarded(
+        &self,
+        sql: String,
+        deadline: Duration,
+    ) -> Result<Vec<PgRow>, Error> {
         self.execute(Statement::Text(sql), deadline).await
+    }
+
+    pub async fn row_unguarded(&self, sql: String) -> Result<PgRow, Error> {
+        last(self.run_unguarded(sql, DEADLINE).await?)
     }
 
     pub async fn run_for_row(&self, sql: String) -> Result<PgRow, Error> {
@@ -65,10 +79,12 @@ impl Pool {
     }
 
     pub async fn query(&self, call: &Call) -> Result<Vec<PgRow>, Error> {
+        self.connector.gate.check()?;
         self.execute(Statement::Query(call), DEADLINE).await
     }
 
     pub async fn commit(&self, call: &Call) -> Result<PgRow, Error> {
+        self.connector.gate.check()?;
         last(self.execute(Statement::Commit(call), DEADLINE).await?)
     }
 
@@ -104,7 +120,9 @@ impl Pool {
                 send_prepared(connection, call, matches!(statement, Statement::Commit(_))).await
             }
             Statement::Text(sql) => return send_text(connection, sql.clone()).await,
-            Statement::Query(call) => return send_text(connection, call.select()).await,
+            Statement::Query(call) => {
+                return send_text(connection, format!("{} WHERE {SEALED}", call.select())).await;
+            }
             Statement::Commit(call) => {
                 return send_text(connection, format!("SELECT {call}")).await;
             }
@@ -145,7 +163,7 @@ async fn send_prepared(
     let (call, values) = call.prepared()?;
     let sql = match commits {
         true => format!("CALL leasehold.commit_now({call})"),
-        false => format!("SELECT * FROM {call}"),
+        false => format!("SELECT * FROM {call} WHERE {SEALED}"),
     };
     let rows = sqlx::query_with(AssertSqlSafe(sql), values).fetch(&mut connection.raw);
     let answer = hear(rows).await?;

@@ -1,8 +1,13 @@
 //! Migrations, which change tables, and the functions that are installed after them. All live in the
 //! schema `leasehold`, apart from whatever an application has.
 
+mod damage;
+mod parts;
+mod repair;
+
 use std::{fmt::Write, time::Duration};
 
+pub use repair::Repaired;
 use sqlx::Row;
 
 use super::{Error, Store, call::Quoted, pool::DEADLINE};
@@ -19,23 +24,25 @@ struct Migration {
     oldest_reader: i32,
 }
 
-const MIGRATIONS: [Migration; 6] = [
+const MIGRATIONS: &[Migration] = &[
     Migration { sql: include_str!("../../migrations/0001_locks.sql"), oldest_reader: 1 },
     Migration { sql: include_str!("../../migrations/0002_commit.sql"), oldest_reader: 2 },
     Migration { sql: include_str!("../../migrations/0003_upkeep.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0004_generations.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0005_outputs.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0006_departures.sql"), oldest_reader: 3 },
+    Migration { sql: include_str!("../../migrations/0007_seal.sql"), oldest_reader: 3 },
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
 
 /// Rises when the functions change. A server installs its own only over an earlier edition, so each
 /// edition must still serve what earlier servers call.
-const EDITION: i32 = 1;
+pub(super) const EDITION: i32 = 2;
 /// Each after those that it uses.
-const FUNCTIONS: [&str; 16] = [
+const FUNCTIONS: &[&str] = &[
     include_str!("sql/rows.sql"),
     include_str!("sql/durability.sql"),
+    include_str!("sql/seal.sql"),
     include_str!("sql/departures.sql"),
     include_str!("sql/load.sql"),
     include_str!("sql/commit_rows.sql"),
@@ -52,30 +59,42 @@ const FUNCTIONS: [&str; 16] = [
     include_str!("sql/first_release.sql"),
 ];
 
-const HAS_MIGRATIONS: &str =
-    "EXISTS (SELECT FROM pg_tables WHERE schemaname = 'leasehold' AND tablename = 'migrations')";
+fn functions() -> String {
+    format!(
+        "CREATE OR REPLACE FUNCTION leasehold.check_whole(p_edition integer, p_thorough boolean)
+         RETURNS void LANGUAGE plpgsql STABLE SET jit = off SET lock_timeout = '3s' AS {};\n{}",
+        Quoted(&parts::check_whole()),
+        FUNCTIONS.concat()
+    )
+}
 
 impl Store {
     /// Checks that Postgres and the schema suit this server, migrating first if it may.
     pub async fn prepare(&self, migrate: bool) -> Result<(), Error> {
         let pool = &self.0.pool;
         let row = pool
-            .run_for_row(format!(
+            .row_unguarded(format!(
                 "SELECT current_setting('server_version_num')::integer / 10000,
-                        current_setting('server_encoding'), {HAS_MIGRATIONS}"
+                        current_setting('server_encoding'), {}",
+                parts::is_begun()
             ))
             .await?;
         check_postgres(row.try_get(0)?, row.try_get(1)?)?;
         let (mut version, mut oldest_reader) = (0, 0);
-        if row.try_get(2)? {
+        let is_begun = row.try_get(2)?;
+        if is_begun {
+            self.0.connector.gate.note_schema();
+            self.check_whole(false).await?;
             let query = "SELECT max(version), max(oldest_reader) FROM leasehold.migrations";
-            let row = pool.run_for_row(query.into()).await?;
+            let row = pool.row_unguarded(query.into()).await?;
             (version, oldest_reader) = (row.try_get(0)?, row.try_get(1)?);
+        } else {
+            self.check_first_installation().await?;
         }
         let mut edition = 0;
         if version >= KNOWN {
             let query = "SELECT coalesce(max(edition), 0) FROM leasehold.editions";
-            edition = pool.run_for_row(query.into()).await?.try_get(0)?;
+            edition = pool.row_unguarded(query.into()).await?.try_get(0)?;
         }
         if oldest_reader > KNOWN {
             Err(Error::Unsupported(format!(
@@ -85,7 +104,8 @@ impl Store {
         } else if edition >= EDITION {
             Ok(())
         } else if migrate {
-            pool.run(migration_script(), MIGRATION_DEADLINE).await.map(drop)
+            let first = if is_begun { parts::check_whole_here(true) } else { installation() };
+            self.change_schema(&(first + &migrations())).await
         } else if version >= KNOWN {
             let problem =
                 "the schema's functions are older than this server's: run `leasehold migrate`";
@@ -95,6 +115,50 @@ impl Store {
                 "the schema is at version {version} and this server needs {KNOWN}: run `leasehold migrate`"
             )))
         }
+    }
+
+    /// Fails unless the tables are whole. The installed check may know of later migrations.
+    async fn check_whole(&self, thorough: bool) -> Result<(), Error> {
+        let pool = &self.0.pool;
+        let is_installed = "SELECT to_regproc('leasehold.check_whole') IS NOT NULL";
+        let sql = match pool.row_unguarded(is_installed.into()).await?.try_get(0)? {
+            true => format!("SELECT leasehold.check_whole(0, {thorough})"),
+            false => format!("DO {}", Quoted(&parts::check_whole_here(thorough))),
+        };
+        let deadline = if thorough { MIGRATION_DEADLINE } else { DEADLINE };
+        let sql = format!("SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = '3s'; {sql}");
+        pool.run_unguarded(sql, deadline).await.map(drop)
+    }
+
+    /// A restore begins with no schema, or drops it, and an installation would get in its way.
+    async fn check_first_installation(&self) -> Result<(), Error> {
+        let problem = if self.0.connector.gate.has_seen_schema() {
+            "the schema has gone: restore it, or run `leasehold migrate` to start afresh"
+        } else if self.is_being_restored().await? {
+            "there is no schema yet, and pg_restore is connected to the database"
+        } else {
+            return Ok(());
+        };
+        Err(Error::NotWhole(problem.into()))
+    }
+
+    async fn is_being_restored(&self) -> Result<bool, Error> {
+        let query = "SELECT EXISTS (SELECT FROM pg_stat_activity
+                     WHERE datname = current_database() AND application_name = 'pg_restore')";
+        match self.0.pool.row_unguarded(query.into()).await {
+            // Some hosts hide the sessions.
+            Err(error) if error.is_a_missing_right() => Ok(false),
+            row => Ok(row?.try_get(0)?),
+        }
+    }
+
+    /// One message and one transaction, so that a server that freezes meanwhile holds up no other.
+    async fn change_schema(&self, statements: &str) -> Result<(), Error> {
+        let body =
+            format!("BEGIN PERFORM pg_advisory_xact_lock({ADVISORY_LOCK}); {statements} END");
+        // A role's own limit may be too short for any migration.
+        let sql = format!("SET LOCAL statement_timeout = 0; DO {}", Quoted(&body));
+        self.0.pool.run_unguarded(sql, MIGRATION_DEADLINE).await.map(drop)
     }
 
     /// Lets `role` serve, now and after later migrations, without letting it change the schema.
@@ -109,7 +173,7 @@ impl Store {
              ALTER DEFAULT PRIVILEGES IN SCHEMA leasehold GRANT EXECUTE ON ROUTINES TO {role};
              ALTER DEFAULT PRIVILEGES IN SCHEMA leasehold GRANT {rights} ON TABLES TO {role}"
         );
-        self.0.pool.run(sql, DEADLINE).await.map(drop)
+        self.0.pool.run_unguarded(sql, DEADLINE).await.map(drop)
     }
 }
 
@@ -124,19 +188,26 @@ fn check_postgres(major: i32, encoding: &str) -> Result<(), Error> {
     Err(Error::Unsupported(problem))
 }
 
-/// One message and one transaction, so that a server that freezes meanwhile holds up no other.
-fn migration_script() -> String {
-    let mut body = format!(
-        "BEGIN
-         PERFORM pg_advisory_xact_lock({ADVISORY_LOCK});
-         IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'leasehold') THEN
-             CREATE SCHEMA leasehold;
-         END IF;
-         IF NOT {HAS_MIGRATIONS} THEN
+/// Makes the schema, unless another server or a restore has begun to meanwhile.
+fn installation() -> String {
+    format!(
+        "IF {} THEN
+             {}
+         ELSE
+             IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'leasehold') THEN
+                 CREATE SCHEMA leasehold;
+             END IF;
              CREATE TABLE leasehold.migrations (version integer PRIMARY KEY, oldest_reader integer NOT NULL);
-         END IF;"
-    );
-    for (version, Migration { sql, oldest_reader }) in (1..).zip(&MIGRATIONS) {
+         END IF;",
+        parts::is_begun(),
+        parts::check_whole_here(true)
+    )
+}
+
+/// Applies the migrations that are due, and then installs the functions if they are newer.
+fn migrations() -> String {
+    let mut body = String::new();
+    for (version, Migration { sql, oldest_reader }) in (1..).zip(MIGRATIONS) {
         let _ = write!(
             body,
             "IF NOT EXISTS (SELECT FROM leasehold.migrations WHERE version = {version}) THEN
@@ -152,22 +223,22 @@ fn migration_script() -> String {
              EXECUTE {};
              INSERT INTO leasehold.editions VALUES ({EDITION});
          END IF;",
-        Quoted(&FUNCTIONS.concat())
+        Quoted(&functions())
     );
-    format!("DO {}", Quoted(&(body + "END")))
+    body
 }
 
 #[cfg(test)]
 mod tests {
     use sha2::{Digest, Sha256};
 
-    use super::{EDITION, FUNCTIONS, check_postgres};
+    use super::{EDITION, check_postgres, functions};
 
     /// If the edition has been released, raise it. Then put the new digest here.
     #[test]
     fn the_functions_change_only_with_their_edition() {
-        let digest = format!("{:x}", Sha256::digest(FUNCTIONS.concat()));
-        assert_eq!((EDITION, &digest[..16]), (1, "92c92f68fcdc9f49"));
+        let digest = format!("{:x}", Sha256::digest(functions()));
+        assert_eq!((EDITION, &digest[..16]), (2, "92c92f68fcdc9f49"));
     }
 
     #[test]

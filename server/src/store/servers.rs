@@ -100,7 +100,7 @@ impl Store {
             .with("p_alive_at_most", last.map(|beat| beat.clock_at(at_most).0))
             .with("p_was_cut_off", was_cut_off)
             .with("p_pause", self.0.recovery_pause);
-        let row = pulse.pool.run_for_row(call.select()).await?;
+        let row = self.beat_if_whole(&pulse.pool, &call).await?;
 
         // A slow beat says little about the clock, so it corrects the last reading only as it must.
         let (heard, read) = (Instant::now(), Time(row.try_get("clock")?));

@@ -1,5 +1,7 @@
 //! `leasehold doctor`, on a database with each ailment.
 
+use std::os::unix::fs::PermissionsExt;
+
 use leasehold_proto::v1::AcquireRequest;
 use leasehold_tests::request::acquire;
 use leasehold_tests::{
@@ -278,4 +280,46 @@ async fn an_old_transaction_is_named_whoever_holds_it() {
 
     sqlx::raw_sql("PREPARE TRANSACTION 'it''s'").execute(&mut other).await.unwrap();
     doctor(&database.url()).await.says("warning", "transactions", "ROLLBACK PREPARED 'it''s'");
+}
+
+#[tokio::test]
+async fn a_postgres_that_cannot_write_is_an_error_and_what_leads_there_a_warning() {
+    let mut postgres = Postgres::start().await;
+    postgres.configure("archive_mode = on\narchive_command = 'true'\nmax_wal_size = 32MB");
+    postgres.restart().await;
+    let database = postgres.database().await;
+    let url = database.url();
+    migrate(&database, &[]).await;
+    let warns = async |check, words| {
+        let is_it = |it: &Value| it["summary"].as_str().unwrap().contains(words);
+        eventually(words, async || doctor(&url).await.0.iter().any(is_it)).await;
+        doctor(&url).await.says("warning", check, words);
+    };
+    let fill_a_wal_file = "SELECT pg_logical_emit_message(false, '', ''), pg_switch_wal()";
+
+    set(&postgres, "autovacuum = off").await;
+    warns("disk", "autovacuum is off").await;
+    set(&postgres, "archive_command = 'false'").await;
+    postgres.execute(fill_a_wal_file).await;
+    warns("disk", "archiving fails").await;
+    postgres.execute("SELECT pg_create_physical_replication_slot('forgotten', true)").await;
+    for _ in 0..3 {
+        postgres.execute(fill_a_wal_file).await;
+    }
+    warns("disk", r#"slot "forgotten" keeps"#).await;
+
+    // Ages that are far too high, for sessions that ask for them.
+    database.execute("CREATE FUNCTION age(xid) RETURNS integer RETURN 2000000000").await;
+    let aged = format!("{url}?options=-csearch_path%3Dpublic,pg_catalog");
+    doctor(&aged).await.says("warning", "wraparound", "run VACUUM");
+
+    // As on a full disk, the files that are there can be written and no new one can be made.
+    let oid = "SELECT oid::text FROM pg_database WHERE datname = current_database()";
+    let directory = postgres.data().join("base").join(database.text(oid).await);
+    let allow =
+        |mode| std::fs::set_permissions(&directory, PermissionsExt::from_mode(mode)).unwrap();
+    allow(0o500);
+    let report = doctor(&url).await;
+    allow(0o700);
+    report.says("error", "disk", "If its disk is full");
 }

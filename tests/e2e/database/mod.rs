@@ -7,6 +7,7 @@ mod names;
 mod outages;
 mod pooler;
 mod replication;
+mod restoring;
 mod rewinds;
 mod setups;
 mod upgrade;

@@ -71,7 +71,7 @@ impl Past {
             }
             Self::Dump(directory) => {
                 let mut restore = primary.program("pg_restore");
-                restore.args(["--clean", "--single-transaction", "--dbname", &database.url()]);
+                restore.args(["--clean", "--dbname", &database.url()]);
                 run(restore.arg(directory.path().join("dump"))).await.success();
                 primary
             }

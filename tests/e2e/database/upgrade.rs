@@ -10,7 +10,7 @@ use leasehold_tests::request::{acquire, token, wait_for};
 use leasehold_tests::{Database, Server, assert_refused};
 use tonic::Code;
 
-const DUMP: &str = include_str!("format-1.sql");
+const DUMP: &str = include_str!("releases/0.1.0.sql");
 const HOLDER: &str = "00000000-0000-4000-8000-000000000001";
 const WAITER: &str = "00000000-0000-4000-8000-000000000002";
 const LEASES: &str =

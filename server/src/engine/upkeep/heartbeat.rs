@@ -49,7 +49,7 @@ impl Engine {
                 Err(error) => {
                     complaints.retain(|_, at| at.elapsed() < REPEAT_COMPLAINT);
                     complaints.entry(error.to_string()).or_insert_with(|| {
-                        tracing::warn!(%error, "the database is unavailable");
+                        tracing::warn!(error = error.with_advice(), "the database is unavailable");
                         Instant::now()
                     });
                 }

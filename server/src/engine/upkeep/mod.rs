@@ -16,6 +16,8 @@ pub use survey::Survey;
 use super::Engine;
 use crate::store;
 
+const READ_SETTINGS_EVERY: Duration = Duration::from_millis(500);
+
 /// Spaces out a scan that slows down while an open transaction keeps old rows, so that its share of
 /// the database stays the same. It goes by the quickest of the last few, since any one may be held up.
 #[derive(Default)]
@@ -42,6 +44,7 @@ impl Engine {
     /// Starts the background work. Calls are served from the first heartbeat on.
     pub async fn start(&self) {
         self.spawn(self.clone().beat());
+        self.spawn(self.clone().follow_settings());
         self.spawn(self.clone().sweep());
         self.spawn(self.clone().sweep_stragglers());
         self.spawn(self.clone().review_lines());
@@ -50,6 +53,14 @@ impl Engine {
         self.spawn(self.clone().poll());
         self.spawn(self.clone().send_hints());
         self.spawn(self.clone().hear_hints());
+    }
+
+    /// Apart from the heartbeat, which a stalled file system must not hold up.
+    async fn follow_settings(self) {
+        loop {
+            tokio::time::sleep(READ_SETTINGS_EVERY).await;
+            self.0.store.follow_settings().await;
+        }
     }
 
     async fn until_ready(&self) {

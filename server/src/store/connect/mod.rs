@@ -75,6 +75,7 @@ pub(super) struct Session<C> {
     pub is_direct: bool,
     /// When that Postgres started, which tells it from any other.
     pub postmaster: String,
+    pub target: Target,
 }
 
 /// Why a host gave no session.
@@ -191,7 +192,15 @@ async fn session<C: Client>(target: &Target, route: &Route) -> Result<Session<C>
     }
     let (read_committed, postmaster) = (row.try_get(1)?, row.try_get(2)?);
     let is_direct = row.try_get::<Option<&str>, _>(3)? == Some(target.application_name.as_str());
-    Ok(Session { client, relay, protection, read_committed, is_direct, postmaster })
+    Ok(Session {
+        client,
+        relay,
+        protection,
+        read_committed,
+        is_direct,
+        postmaster,
+        target: target.clone(),
+    })
 }
 
 impl fmt::Display for Target {

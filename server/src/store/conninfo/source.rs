@@ -1,8 +1,11 @@
-//! Where the connection string and the password come from. Both are read for each new connection.
+//! Where the connection string and the password come from. Both are read again and again.
 
 use std::{
     path::{Path, PathBuf},
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use super::ConnInfo;
@@ -32,11 +35,12 @@ impl Source {
 pub struct Secret {
     file: Option<PathBuf>,
     last: Arc<Mutex<String>>,
+    is_unreadable: Arc<AtomicBool>,
 }
 
 impl Secret {
     pub fn fixed(text: &str) -> Self {
-        Self { file: None, last: Arc::new(Mutex::new(text.into())) }
+        Self { file: None, last: Arc::new(Mutex::new(text.into())), is_unreadable: Arc::default() }
     }
 
     pub fn from_file(path: PathBuf) -> Result<Self, String> {
@@ -47,12 +51,14 @@ impl Secret {
 
     /// A file may be empty or absent while it is replaced, so its last contents then stand.
     fn latest(&self) -> String {
-        match self.file.as_deref().map(read) {
+        let text = self.file.as_deref().map(read);
+        let was_unreadable = self.is_unreadable.swap(matches!(text, Some(Err(_))), Relaxed);
+        match text {
             Some(Ok(text)) => *self.last.locked() = text,
-            Some(Err(cause)) => {
+            Some(Err(cause)) if !was_unreadable => {
                 tracing::warn!(cause, "using a database secret as it was last read")
             }
-            None => {}
+            _ => {}
         }
         self.last.locked().clone()
     }

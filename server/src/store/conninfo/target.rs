@@ -29,6 +29,13 @@ pub struct Target {
     pub peer: Option<String>,
 }
 
+impl Target {
+    /// Whether both lead to one database, whoever logs in and how.
+    pub fn has_database_of(&self, other: &Self) -> bool {
+        (&self.place, self.port, &self.database) == (&other.place, other.port, &other.database)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Place {
     /// A directory, or `@` and a name in Linux's abstract namespace.

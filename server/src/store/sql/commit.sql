@@ -8,7 +8,7 @@ DECLARE
 BEGIN
     -- First, since a new namespace's revision would hide that commits were lost.
     IF NOT EXISTS (SELECT FROM leasehold.cluster WHERE one AND postmaster_start = pg_postmaster_start_time()
-                   AND keys_oid = 'leasehold.keys'::regclass) THEN
+                   AND keys_oid = 'leasehold.keys'::regclass AND sealed_as = tableoid) THEN
         RETURN 'unchecked';
     ELSIF EXISTS (SELECT FROM leasehold.namespace_row(p_namespace)) THEN
         RETURN NULL;
@@ -80,6 +80,7 @@ BEGIN
         WHERE n.name = p_namespace AND n.generation = (SELECT generation FROM leasehold.namespace_row(p_namespace))
           AND c.one AND c.paused_until = p_paused_until AND leasehold.clock() >= p_decided
           AND c.postmaster_start = pg_postmaster_start_time() AND c.keys_oid = 'leasehold.keys'::regclass
+          AND c.sealed_as = c.tableoid
         RETURNING n.revision - p_revisions, n.generation, n.swept, n.events, c.checked_at
         INTO v_base, v_generation, v_swept, v_total, v_era;
         EXIT WHEN FOUND;

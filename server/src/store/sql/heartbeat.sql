@@ -18,6 +18,7 @@ CREATE OR REPLACE FUNCTION leasehold.heartbeat(
 DECLARE
     v_latest bigint;
 BEGIN
+    PERFORM leasehold.seal(p_pause);
     PERFORM leasehold.flush_on_commit();
     rewind := leasehold.notice_restart(p_server, p_beat = 0, p_life, p_pause);
     IF p_beat > coalesce((SELECT beat FROM leasehold.server_row(p_server)), 0) OR EXISTS (

@@ -1,0 +1,60 @@
+//! The closest look at the schema, which `doctor` and a repair take.
+
+use sqlx::Row;
+
+use super::{EDITION, Error, Store, functions};
+
+/// The columns that servers have used since migration 6.
+const COLUMNS: &str = "
+    ('namespaces', 'name revision born history_start trimmed swept events generation writes survived'),
+    ('keys', 'version due check_at reserved_by reserved_until in_use has_line is_job namespace key state \
+              generation writes line_start renewals'),
+    ('waiters', 'ticket server name namespace key body'),
+    ('marks', 'done_until namespace key mark version'),
+    ('events', 'revision base total namespace voided body'),
+    ('trails', 'revision namespace key name'),
+    ('servers', 'id alive_until beat watching generation reprieved'),
+    ('cluster', 'one paused_until reason witnesses identity postmaster_start keys_oid checked_at high_water'),
+    ('memos', 'version until name path id note'),
+    ('outputs', 'token size written namespace key tail'),
+    ('departures', 'server attempt until'),
+    ('leases', 'namespace')";
+
+impl Store {
+    /// As [`Store::prepare`] with no migration, but it also reads every key, and misses any function
+    /// or column that has been dropped.
+    pub async fn examine_schema(&self) -> Result<(), Error> {
+        let prepared = self.prepare(false).await;
+        match prepared {
+            Ok(()) => self.check_definitions().await?,
+            Err(Error::Unmigrated(_)) if self.0.connector.gate.has_seen_schema() => {}
+            _ => return prepared,
+        }
+        self.check_whole(true).await.and(prepared)
+    }
+
+    async fn check_definitions(&self) -> Result<(), Error> {
+        let source = functions();
+        let names = source.split("CREATE OR REPLACE ").filter_map(|rest| {
+            let name = rest.strip_prefix("FUNCTION ").or(rest.strip_prefix("PROCEDURE "))?;
+            name.strip_prefix("leasehold.")?.split('(').next()
+        });
+        // A later edition may have dropped some of them.
+        let query = format!(
+            "SELECT string_agg(missing, ', ') FROM (
+                 SELECT 'the function ' || name FROM unnest('{{{}}}'::text[]) name WHERE NOT EXISTS (
+                     SELECT FROM pg_proc WHERE proname = name AND pronamespace = 'leasehold'::regnamespace)
+                 UNION ALL
+                 SELECT 'the column ' || relation || '.' || name
+                 FROM (VALUES {COLUMNS}) columns (relation, names), string_to_table(names, ' ') name
+                 WHERE NOT EXISTS (SELECT FROM pg_attribute
+                                   WHERE attrelid = to_regclass('leasehold.' || relation) AND attname = name)
+             ) lacking (missing) WHERE (SELECT max(edition) FROM leasehold.editions) = {EDITION}",
+            Vec::from_iter(names).join(",")
+        );
+        match self.0.pool.row_unguarded(query).await?.try_get::<Option<&str>, _>(0)? {
+            Some(missing) => Err(Error::NotWhole(format!("the schema lacks {missing}"))),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The keys, indexes and triggers of each version of the schema. A restore makes them last, so the
+//! tables are whole only when all are there.
+
+use std::ops::RangeInclusive;
+
+const TODAY: i32 = i32::MAX;
+
+pub(super) struct Part {
+    pub versions: RangeInclusive<i32>,
+    pub table: &'static str,
+    pub kind: Kind,
+}
+
+pub(super) enum Kind {
+    /// Its columns today, and the order in which a repair prefers rows that they cannot tell apart.
+    PrimaryKey {
+        columns: &'static str,
+        best_first: &'static str,
+    },
+    Index {
+        name: &'static str,
+        on: &'static str,
+    },
+    Trigger {
+        name: &'static str,
+    },
+}
+
+const fn key(
+    since: i32,
+    table: &'static str,
+    columns: &'static str,
+    best_first: &'static str,
+) -> Part {
+    Part { versions: since..=TODAY, table, kind: Kind::PrimaryKey { columns, best_first } }
+}
+
+const fn index(since: i32, table: &'static str, name: &'static str, on: &'static str) -> Part {
+    Part { versions: since..=TODAY, table, kind: Kind::Index { name, on } }
+}
+
+const fn trigger(versions: RangeInclusive<i32>, table: &'static str, name: &'static str) -> Part {
+    Part { versions, table, kind: Kind::Trigger { name } }
+}
+
+pub(super) const PARTS: &[Part] = &[
+    key(1, "namespaces", "name, generation", "revision DESC"),
+    key(1, "keys", "namespace, key, generation", "version DESC"),
+    key(1, "marks", "namespace, key, mark", "done_until DESC"),
+    key(1, "waiters", "name", "ticket"),
+    key(1, "events", "namespace, revision", "total DESC"),
+    key(1, "trails", "namespace, revision", "key"),
+    key(1, "servers", "id, generation", "beat DESC"),
+    key(1, "cluster", "one", "paused_until DESC"),
+    key(1, "canary", "one", "one"),
+    key(1, "migrations", "version", "oldest_reader DESC"),
+    key(4, "memos", "name", "version DESC"),
+    key(4, "editions", "edition", "edition"),
+    key(5, "outputs", "namespace, key, token", "size DESC"),
+    key(6, "departures", "server, attempt", "until DESC"),
+    index(1, "keys", "keys_check_at", "(check_at)"),
+    index(1, "keys", "keys_jobs", "(namespace, key, generation) WHERE is_job"),
+    index(1, "waiters", "waiters_line", "(namespace, key, ticket)"),
+    index(1, "marks", "marks_done_until", "(done_until)"),
+    index(1, "trails", "trails_name", "(name, revision)"),
+    index(4, "marks", "marks_news", "((namespace || '/' || key), version) WHERE version > 0"),
+    index(4, "memos", "memos_news", "(path, version)"),
+    index(4, "memos", "memos_until", "(until)"),
+    index(5, "outputs", "outputs_written", "(written)"),
+    index(6, "departures", "departures_until", "(until)"),
+    trigger(2..=3, "keys", "vanished"),
+    trigger(7..=TODAY, "namespaces", "namespaces_loaded"),
+    trigger(7..=TODAY, "keys", "keys_loaded"),
+    trigger(7..=TODAY, "marks", "marks_loaded"),
+];
+
+/// A block of PL/pgSQL, which reads the variables `p_edition` and `p_thorough`.
+pub(super) fn check_whole() -> String {
+    let row = |Part { versions, table, kind }: &Part| {
+        let name = match kind {
+            Kind::PrimaryKey { .. } => "NULL".into(),
+            Kind::Index { name, .. } | Kind::Trigger { name } => format!("'{name}'"),
+        };
+        format!("({}, {}, '{table}', {name})", versions.start(), versions.end())
+    };
+    let rows = Vec::from_iter(PARTS.iter().map(row)).join(", ");
+    include_str!("../sql/check_whole.sql").replace("{parts}", &rows)
+}
+
+/// The same as a statement of PL/pgSQL that needs no variables.
+pub(super) fn check_whole_here(thorough: bool) -> String {
+    let block = check_whole();
+    format!("DECLARE p_edition integer := 0; p_thorough boolean := {thorough}; BEGIN\n{block} END;")
+}
+
+/// An SQL condition: whether a server or a restore has begun to fill the schema. An empty one is an
+/// administrator's, made for a first installation.
+pub(super) fn is_begun() -> String {
+    let tables = Vec::from_iter(PARTS.iter().map(|part| part.table)).join(",");
+    format!(
+        "EXISTS (SELECT FROM pg_namespace n WHERE nspname = 'leasehold' AND (
+             EXISTS (SELECT FROM pg_proc WHERE pronamespace = n.oid)
+             OR EXISTS (SELECT FROM pg_class WHERE relnamespace = n.oid AND relname = ANY ('{{{tables}}}'))))"
+    )
+}

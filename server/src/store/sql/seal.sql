@@ -1,0 +1,70 @@
+-- The seal says that a heartbeat has found these very tables whole. It holds their OIDs and the start
+-- of their Postgres, so the seal that a dump brings along fits no tables that a restore makes.
+
+-- Every statement but the heartbeat and the commit begins with this. The commit reads the seal itself.
+CREATE OR REPLACE FUNCTION leasehold.require_seal() RETURNS boolean LANGUAGE plpgsql STABLE
+SET lock_timeout = '3s' AS $$
+DECLARE
+    v_is_current boolean := (
+        SELECT postmaster_start = pg_postmaster_start_time() AND keys_oid = 'leasehold.keys'::regclass
+        FROM leasehold.cluster WHERE sealed_as = tableoid);
+BEGIN
+    IF v_is_current THEN
+        RETURN true;
+    END IF;
+    -- Postgres may only have restarted. But another Postgres can give a table the same OID.
+    PERFORM leasehold.check_whole(0, false);
+    IF NOT EXISTS (SELECT FROM leasehold.cluster WHERE sealed_as = tableoid) THEN
+        RAISE 'the tables have been restored, and no heartbeat has looked at them yet' USING ERRCODE = 'LH002';
+    END IF;
+    RETURN true;
+END $$;
+
+-- Every heartbeat begins with this, so notice_restart never sees tables that are not whole.
+CREATE OR REPLACE FUNCTION leasehold.seal(p_pause bigint) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    v_database oid := (SELECT oid FROM pg_database WHERE datname = current_database());
+    v_kept_keys boolean;
+BEGIN
+    IF EXISTS (SELECT FROM leasehold.cluster WHERE sealed_as = tableoid AND sealed_in = v_database
+               AND postmaster_start = pg_postmaster_start_time() AND keys_oid = 'leasehold.keys'::regclass) THEN
+        RETURN;
+    END IF;
+    -- A restore that could not drop the keys, as when a view depends on them, adds its rows to theirs.
+    PERFORM leasehold.check_whole(0, p_thorough => EXISTS (
+        SELECT FROM leasehold.cluster WHERE sealed_as <> tableoid AND keys_oid = 'leasehold.keys'::regclass));
+    UPDATE leasehold.cluster SET sealed_as = tableoid, sealed_in = v_database
+    WHERE sealed_as <> tableoid OR (sealed_as = tableoid AND sealed_in <> v_database)
+    RETURNING keys_oid = 'leasehold.keys'::regclass INTO v_kept_keys;
+    -- notice_restart sees neither that restore, nor a copy made by CREATE DATABASE.
+    IF v_kept_keys THEN
+        PERFORM leasehold.start_recovery(p_pause, 'the database is a copy, or was restored');
+    END IF;
+END $$;
+
+-- A restore that finds the tables there already goes on, and loads its rows into them. This breaks the
+-- seal in the same transaction.
+CREATE OR REPLACE FUNCTION leasehold.break_seal() RETURNS trigger LANGUAGE plpgsql AS $$
+DECLARE
+    v_callers text;
+BEGIN
+    -- A pooler can hand a server the session that a restore has left.
+    GET DIAGNOSTICS v_callers = PG_CONTEXT;
+    IF v_callers NOT LIKE '%commit_round%' THEN
+        UPDATE leasehold.cluster SET sealed_as = NULL WHERE sealed_as IS NOT NULL;
+    END IF;
+    RETURN NULL;
+END $$;
+
+-- Every dump begins by setting these two.
+DO $$
+DECLARE
+    v_table text;
+BEGIN
+    FOREACH v_table IN ARRAY ARRAY['namespaces', 'keys', 'marks'] LOOP
+        EXECUTE format(
+            $sql$CREATE OR REPLACE TRIGGER %I BEFORE INSERT ON leasehold.%I
+                 WHEN (current_setting('check_function_bodies') = 'off' AND current_setting('search_path') = '')
+                 EXECUTE FUNCTION leasehold.break_seal()$sql$, v_table || '_loaded', v_table);
+    END LOOP;
+END $$;
