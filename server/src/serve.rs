@@ -59,6 +59,7 @@ pub async fn serve(
     announce(&settings, address);
 
     let store = open_store(&settings)?;
+    store.take_seat(address);
     let engine = Engine::new(store.clone(), engine_options(&settings));
     let stopping = CancellationToken::new();
     let health = Health::new(engine.readiness(), stopping.clone());
@@ -86,7 +87,8 @@ pub async fn serve(
     stopping.cancel();
     // First, or a closed connection would look like a waiter that gave up its place.
     engine.drain();
-    listener.drain().await;
+    // Leaving begins before the address is freed, which a successor takes as proof of this server's end.
+    tokio::join!(biased; store.leave(), listener.drain());
     telemetry.finish().await;
     result
 }

@@ -131,6 +131,10 @@ impl Postgres {
         fs::write(path, format!("{before}\n{lines}\n")).expect("postgresql.conf");
     }
 
+    pub fn is_running(&self) -> bool {
+        self.process.is_some()
+    }
+
     /// Shuts down cleanly.
     pub async fn stop(&mut self) {
         self.end_with(Signal::SIGINT).await;
@@ -169,7 +173,13 @@ impl Postgres {
 
     /// A running standby that streams from this one, asynchronously.
     pub async fn replica(&self) -> Self {
+        self.replica_with("").await
+    }
+
+    /// The same, with more lines for its `postgresql.conf`.
+    pub async fn replica_with(&self, lines: &str) -> Self {
         let mut replica = self.copy(&["--write-recovery-conf"]).await;
+        replica.configure(lines);
         replica.restart().await;
         replica
     }

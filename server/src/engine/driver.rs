@@ -26,7 +26,7 @@ use crate::{
 const LINGER: Duration = Duration::from_secs(20);
 /// Enough to keep every round full. The rest wait outside the lane, where they take less memory.
 const LARGE_BATCHES: usize = 4;
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
+pub(super) const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 pub(super) struct Driver {
     lane: Mutex<Lane>,

@@ -89,7 +89,7 @@ impl Engine {
         }))
     }
 
-    /// True while the last heartbeat reached the database.
+    /// True while the last heartbeat reached the database, and found this server admitted.
     pub fn readiness(&self) -> tokio::sync::watch::Receiver<bool> {
         self.0.ready.subscribe()
     }

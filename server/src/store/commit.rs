@@ -63,7 +63,7 @@ enum Outcome {
     Stale,
     /// The namespace would be one too many.
     Full,
-    /// Postgres has started, and no server has looked for signs of a rewind.
+    /// Postgres has started, and no server has looked for signs of a rewind. Or this server is not admitted.
     Unchecked,
 }
 
@@ -134,13 +134,13 @@ impl Store {
         match serde_json::from_str(row.try_get(0)?)? {
             Outcome::Done { clock, base, era, conflicts } => {
                 if let Some(era) = era {
-                    self.0.pulse.confirmed(namespace.clone(), era, base);
+                    self.0.pulse.accept_commit(namespace, era, base)?;
                 }
                 Ok(Committed::Done { clock, base, conflicts })
             }
             Outcome::Stale => Ok(Committed::Stale),
             Outcome::Full => Err(Error::TooManyNamespaces(self.0.max_namespaces)),
-            Outcome::Unchecked => self.notice_restart().await.map(|()| Committed::Stale),
+            Outcome::Unchecked => self.ask_to_commit().await.map(|()| Committed::Stale),
         }
     }
 }

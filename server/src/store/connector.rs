@@ -10,6 +10,7 @@ use std::{
 
 use sqlx::{Connection as _, PgConnection};
 use tokio::{
+    runtime::Handle,
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{sleep, timeout},
 };
@@ -19,6 +20,7 @@ use super::{
     connect::{Hosts, Relay},
     conninfo::Target,
     gate::Gate,
+    overdue::{Backend, Overdue},
 };
 use crate::sync::Locked;
 
@@ -35,9 +37,10 @@ const NEWS_AFTER: Duration = Duration::from_secs(60);
 pub(super) struct Connector {
     pub hosts: Hosts,
     pub gate: Gate,
+    pub overdue: Overdue,
     /// A permit for each connection that may yet be opened.
     room: Arc<Semaphore>,
-    /// Each open connection holds a clone.
+    /// Each open connection holds a clone, unless its statement was given up.
     open: Arc<()>,
     idle: Mutex<Vec<Connection>>,
     /// A permit for each idle connection, so that callers get them in the order they asked.
@@ -59,16 +62,55 @@ pub(super) struct Connection {
     pub is_direct: bool,
     generation: usize,
     trusted_until: Instant,
+    backend: Backend,
+    counted: Option<Arc<()>>,
     _relay: Option<Relay>,
-    _counted: (OwnedSemaphorePermit, Arc<()>),
+    _room: OwnedSemaphorePermit,
+}
+
+/// A connection with a statement under way. Dropping it gives the statement up, but keeps the
+/// connection's room for as long as Postgres works on it.
+pub(super) struct Busy<'a> {
+    connector: &'a Arc<Connector>,
+    connection: Option<Connection>,
+    deadline: tokio::time::Instant,
+}
+
+impl Busy<'_> {
+    pub fn connection(&mut self) -> &mut Connection {
+        self.connection.as_mut().expect("it is taken only at the end")
+    }
+
+    /// With the error in which the statement ended, or timed out.
+    pub fn finish(mut self, error: Option<&Error>) {
+        if matches!(error, Some(Error::Timeout(_))) {
+            self.connector.retire(self.connection().generation);
+        } else if let Some(connection) = self.connection.take() {
+            self.connector.give_back(connection, error);
+        }
+    }
+}
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        if let (Some(mut connection), Ok(runtime)) = (self.connection.take(), Handle::try_current())
+        {
+            connection.counted = None;
+            let (connector, deadline) = (self.connector.clone(), self.deadline);
+            runtime.spawn(async move {
+                connector.outwait(&mut connection.raw, connection.backend.clone(), deadline).await;
+                drop(connection);
+            });
+        }
+    }
 }
 
 impl Connector {
     pub fn new(hosts: Hosts) -> Self {
         let (room, ready) = (Arc::new(Semaphore::new(0)), Semaphore::new(0));
         let (open, idle, generation, postmaster, refused) = Default::default();
-        let (gate, in_use) = Default::default();
-        Self { hosts, gate, room, open, idle, ready, generation, postmaster, in_use, refused }
+        let (gate, overdue, in_use) = Default::default();
+        Self { hosts, gate, overdue, room, open, idle, ready, generation, postmaster, in_use, refused }
     }
 
     pub fn make_room(&self, connections: usize) {
@@ -106,11 +148,19 @@ impl Connector {
         }
     }
 
+    pub fn lend(
+        self: &Arc<Self>,
+        connection: Connection,
+        deadline: tokio::time::Instant,
+    ) -> Busy<'_> {
+        Busy { connector: self, connection: Some(connection), deadline }
+    }
+
     /// Takes a connection back, with the error in which its statement ended.
-    pub fn give_back(&self, mut connection: Connection, error: Option<&Error>) {
+    fn give_back(&self, mut connection: Connection, error: Option<&Error>) {
         let now = Instant::now();
         match error {
-            Some(error) if error.puts_the_host_in_doubt() => self.retire(connection.generation),
+            Some(error) if error.is_read_only() => self.retire(connection.generation),
             // What ended one session may have ended the others.
             Some(error) if !error.spared_the_session() => {
                 self.idle.locked().iter_mut().for_each(|other| other.trusted_until = now);
@@ -169,6 +219,8 @@ impl Connector {
                     Err(error) if self.open_count() == 0 => return error,
                     _ => {}
                 }
+            } else if let Some(error) = self.overdue.outage().filter(|_| self.open_count() == 0) {
+                return error;
             }
             sleep(LOOK_FOR_ROOM_EVERY).await;
         }
@@ -188,8 +240,13 @@ impl Connector {
             is_direct: session.is_direct,
             generation: self.generation.load(Relaxed),
             trusted_until: Instant::now(),
+            backend: Backend {
+                postmaster: session.postmaster,
+                process: session.is_direct.then_some(session.process),
+            },
+            counted: Some(self.open.clone()),
             _relay: session.relay,
-            _counted: (room, self.open.clone()),
+            _room: room,
         };
         // The settings may have changed while it was being opened.
         self.follow_settings().await;

@@ -19,6 +19,13 @@ pub enum Error {
     Sql(sqlx::Error),
     #[error("Postgres committed with a warning, so a standby may not have the commit: {0}")]
     Unconfirmed(String),
+    #[error("the commit was confirmed by a Postgres that has since restarted or been replaced")]
+    Outlived,
+    #[error(
+        "this server may commit once another has seen it, or all others have been silent for a \
+         minute; if they are gone, `leasehold recovery end` ends the wait"
+    )]
+    NotAdmitted,
     #[error("{0}")]
     Unsupported(String),
     #[error("{0}")]
@@ -35,9 +42,8 @@ impl Error {
     /// Whether waiting may cure it.
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::NoPrimary(_) | Self::Timeout(_) | Self::Unconfirmed(_) | Self::NotWhole(_) => {
-                true
-            }
+            Self::NoPrimary(_) | Self::Timeout(_) | Self::Unconfirmed(_) => true,
+            Self::Outlived | Self::NotAdmitted | Self::NotWhole(_) => true,
             // Class 42 is a missing right or object, which takes an operator.
             Self::Sql(_) => !self.code().is_some_and(|code| code.starts_with("42")),
             _ => false,
@@ -88,9 +94,9 @@ impl Error {
         })
     }
 
-    /// Whether the host may have stopped being the primary: it is silent, or read-only.
-    pub(super) fn puts_the_host_in_doubt(&self) -> bool {
-        matches!(self, Self::Timeout(_)) || self.code().as_deref() == Some("25006")
+    /// Whether the host has stopped taking writes, so that the primary may be elsewhere.
+    pub(super) fn is_read_only(&self) -> bool {
+        self.code().as_deref() == Some("25006")
     }
 
     /// The SQLSTATE, if Postgres gave one.

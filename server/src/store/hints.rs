@@ -1,5 +1,7 @@
 //! NOTIFY, as a way to hear sooner what polling would find anyway.
 
+use std::sync::Arc;
+
 use sqlx::postgres::PgListener;
 use tokio::time::timeout;
 
@@ -7,7 +9,7 @@ use super::{
     Error, Store,
     call::{Call, Value},
     connect::Relay,
-    pool::DEADLINE,
+    pool::{Connector, DEADLINE},
 };
 use crate::rules::{Key, Namespace, ServerId};
 
@@ -26,14 +28,18 @@ pub enum Hint {
 pub struct HintListener {
     listener: PgListener,
     server: ServerId,
+    connector: Arc<Connector>,
     _relay: Option<Relay>,
 }
 
 impl HintListener {
-    /// The next hint for this server. An error means that the connection is gone.
+    /// The next hint for this server. An error means that the connection is gone, or must go.
     pub async fn next(&mut self) -> Result<Hint, Error> {
         loop {
-            let notice = self.listener.try_recv().await?.ok_or(sqlx::Error::PoolClosed)?;
+            let notice = tokio::select! {
+                notice = self.listener.try_recv() => notice?.ok_or(sqlx::Error::PoolClosed)?,
+                () = self.connector.overdue.until_asking(true) => return Err(Error::Timeout(DEADLINE)),
+            };
             if let Some(hint) = self.parse(notice.payload()) {
                 return Ok(hint);
             }
@@ -73,11 +79,13 @@ impl Store {
     }
 
     pub async fn listen(&self) -> Result<HintListener, Error> {
+        let connector = self.0.connector.clone();
+        connector.overdue.until_asking(false).await;
         let connect = async {
             let session = self.0.connector.hosts.primary::<PgListener>().await?;
             let mut listener = session.client;
             listener.listen(CHANNEL).await?;
-            Ok(HintListener { listener, server: self.0.server, _relay: session.relay })
+            Ok(HintListener { listener, server: self.0.server, connector, _relay: session.relay })
         };
         timeout(DEADLINE, connect).await.map_err(|_| Error::Timeout(DEADLINE))?
     }

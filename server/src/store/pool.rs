@@ -97,10 +97,11 @@ impl Pool {
         let _turn = timeout(deadline, self.turns.acquire()).await.map_err(late)?;
         let end = Instant::now() + deadline;
         loop {
-            let mut connection = timeout_at(end, self.connector.take()).await.map_err(late)??;
-            let result = timeout_at(end, self.send(&mut connection, &statement)).await;
+            let connection = timeout_at(end, self.connector.take()).await.map_err(late)??;
+            let mut busy = self.connector.lend(connection, end);
+            let result = timeout_at(end, self.send(busy.connection(), &statement)).await;
             let result = result.map_err(late).flatten();
-            self.connector.give_back(connection, result.as_ref().err());
+            busy.finish(result.as_ref().err());
             if !result.as_ref().is_err_and(Error::came_before_the_statement) {
                 return result;
             }

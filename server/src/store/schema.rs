@@ -32,6 +32,7 @@ const MIGRATIONS: &[Migration] = &[
     Migration { sql: include_str!("../../migrations/0005_outputs.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0006_departures.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0007_seal.sql"), oldest_reader: 3 },
+    Migration { sql: include_str!("../../migrations/0008_roster.sql"), oldest_reader: 3 },
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
 
@@ -45,6 +46,7 @@ const FUNCTIONS: &[&str] = &[
     include_str!("sql/seal.sql"),
     include_str!("sql/departures.sql"),
     include_str!("sql/load.sql"),
+    include_str!("sql/roster.sql"),
     include_str!("sql/commit_rows.sql"),
     include_str!("sql/commit.sql"),
     include_str!("sql/recovery.sql"),

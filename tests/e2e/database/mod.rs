@@ -2,6 +2,7 @@
 
 mod connections;
 mod doctor;
+mod failover;
 mod libpq;
 mod names;
 mod outages;
@@ -9,6 +10,7 @@ mod pooler;
 mod replication;
 mod restoring;
 mod rewinds;
+mod sessions;
 mod setups;
 mod upgrade;
 

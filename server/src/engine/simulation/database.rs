@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use super::roster::{Answer, Beat, Bug, Roster};
 use crate::{
     limits,
     rules::{tests::Ledger, *},
@@ -26,7 +27,9 @@ struct Row {
 pub struct Tables {
     pub revision: Revision,
     swept: Revision,
-    paused_until: Time,
+    pub roster: Roster,
+    /// The base of each, in order.
+    commits: Vec<Revision>,
     keys: BTreeMap<Key, Row>,
     /// Each with the version that wrote it.
     marks: BTreeMap<(Key, Text), (Time, Revision)>,
@@ -38,13 +41,15 @@ pub struct Tables {
 #[derive(Default)]
 pub struct Database {
     pub tables: Tables,
-    /// A planted bug.
+    /// Planted bugs.
     pub ignores_versions: bool,
+    pub bug: Option<Bug>,
     /// For each server: since when it has been alive without a break, and until when.
     alive: BTreeMap<i64, (Time, Time)>,
-    /// These two survive rewinds.
+    /// These three survive rewinds.
     highest_token: Token,
     pub rewound: Time,
+    pub restores: usize,
     /// Keys whose line a waiter has just joined and left within one commit, so that no row showed it.
     pub briefly_wanted: Vec<Key>,
 }
@@ -87,7 +92,7 @@ impl Statement {
 
 impl Database {
     /// Gives the time until which the server is alive.
-    pub fn beat(&mut self, server: ServerId, clock: Time, at_most: Time) -> Time {
+    pub fn keep_alive(&mut self, server: ServerId, clock: Time, at_most: Time) -> Time {
         let (since, until) = self.alive.entry(server.0).or_default();
         *since = if *until > clock { *since } else { clock };
         *until = at_most.min(clock + limits::SERVER_LIFE).max(clock).max(*until);
@@ -95,8 +100,28 @@ impl Database {
     }
 
     pub fn rewind(&mut self, backup: Tables, clock: Time, pause: Duration) {
-        self.tables = Tables { paused_until: clock + pause, departed: BTreeSet::new(), ..backup };
+        self.tables = Tables { departed: BTreeSet::new(), ..backup };
+        self.tables.roster.notice_restore(clock, pause);
+        (self.rewound, self.restores) = (clock, self.restores + 1);
+    }
+
+    pub fn promote(&mut self, standby: Tables, clock: Time, pause: Duration) {
+        self.tables = standby;
+        self.tables.roster.notice_promotion(self.tables.revision, clock, pause);
         self.rewound = clock;
+    }
+
+    pub fn check_in(&mut self, beat: &Beat, clock: Time, pause: Duration) -> Answer {
+        let answer = self.tables.roster.beat(beat, clock, pause, self.bug);
+        if answer.found_a_loss {
+            self.tables.departed.clear();
+            self.rewound = clock;
+        }
+        answer
+    }
+
+    pub fn has_commit(&self, base: Revision) -> bool {
+        self.tables.commits.binary_search(&base).is_ok()
     }
 
     pub fn version(&self, key: &Key) -> Revision {
@@ -193,18 +218,17 @@ impl Database {
             }
             lock
         };
-        let Tables { paused_until, revision, .. } = self.tables;
         Loaded {
             clock,
-            paused_until,
-            revision,
+            paused_until: self.tables.roster.paused_until,
+            revision: self.tables.revision,
             locks: load.keys.iter().enumerate().map(lock).take(load.required.max(2)).collect(),
         }
     }
 
     pub fn commit(&mut self, statement: Statement, clock: Time) -> Committed {
         let Statement { server, looked, header, changes, events } = statement;
-        if clock < header.decided || header.paused_until != self.tables.paused_until {
+        if clock < header.decided || header.paused_until != self.tables.roster.paused_until {
             return Committed::Stale;
         }
         let (mut conflicts, mut blocked) = (BTreeSet::new(), BTreeSet::new());
@@ -225,6 +249,7 @@ impl Database {
         }
         let base = Revision(clock.0.max(self.tables.revision.0 + 1));
         self.tables.revision = Revision(base.0 + header.revisions as i64);
+        self.tables.commits.push(base);
         for (_, mut event) in events.into_iter().filter(|(group, _)| !conflicts.contains(group)) {
             event.resolve(base);
             self.tables.ledger.add(&event);

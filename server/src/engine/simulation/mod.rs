@@ -2,12 +2,15 @@
 //! renewal schedule. Postgres, the network and the tasks around them are models.
 //!
 //! Messages are lost, repeated and delayed; servers crash, freeze and lose the database; the
-//! database is rewound. The promises are checked after every step. Then the faults stop, and
+//! database is rewound, and its standbys are promoted. The promises are checked after every step. Then the faults stop, and
 //! everyone must make progress.
 
 mod client;
 mod database;
+mod failover;
+mod heartbeat;
 mod promises;
+mod roster;
 mod server;
 
 use std::{
@@ -19,6 +22,7 @@ use client::Client;
 use database::Database;
 use fastrand::Rng;
 use promises::Promises;
+use roster::Bug;
 use server::Server;
 
 use crate::rules::{Mode, Time, tests::for_each_seed};
@@ -50,6 +54,16 @@ fn a_rewind_with_no_pause_is_caught() {
         simulation.pause = Duration::ZERO;
         rewind_often(simulation);
     });
+}
+
+#[test]
+fn a_failover_that_one_server_alone_vouches_for_is_caught() {
+    assert_caught("grants resume", |this| this.database.bug = Some(Bug::OneWitnessIsEnough));
+}
+
+#[test]
+fn a_server_that_commits_before_another_has_seen_it_is_caught() {
+    assert_caught("grants resume", |this| this.database.bug = Some(Bug::AdmitsWithNoSponsor));
 }
 
 /// The usual faults seldom erase a grant that is still believed in.
@@ -93,6 +107,7 @@ struct Simulation {
     database: Database,
     backup: Option<database::Tables>,
     promises: Promises,
+    answered: failover::Answered,
     /// The request ids of all Triggers so far.
     triggers: Vec<u64>,
     servers: Vec<Server>,
@@ -114,8 +129,11 @@ impl Simulation {
             database: Database::default(),
             backup: None,
             promises: Promises::default(),
+            answered: failover::Answered::default(),
             triggers: Vec::new(),
-            servers: (1..=SERVERS).map(|number| Server::new(number as i64)).collect(),
+            servers: (1..=SERVERS)
+                .map(|number| Server::new(number as i64, number as u64))
+                .collect(),
             clients: (0..CLIENTS).map(|_| Client::new(rng.u64(..))).collect(),
             rng,
         }
@@ -159,6 +177,7 @@ impl Simulation {
             self.check_beliefs();
             let clock = self.clock();
             self.promises.check(&mut self.database, clock);
+            self.answered.assert_covered(&self.database, clock, self.pause);
         }
         self.elapsed = end;
     }
@@ -185,7 +204,7 @@ impl Simulation {
             return;
         }
         let server = self.rng.usize(..SERVERS);
-        match self.rng.u32(..20) {
+        match self.rng.u32(..22) {
             0..2 => self.crash(server),
             2..4 => self.servers[server].frozen_until = self.elapsed + self.millis(100..6000),
             4..7 => self.backup = Some(self.database.tables.clone()),
@@ -197,6 +216,7 @@ impl Simulation {
             }
             8 => self.servers[server].cut_off_until = self.elapsed + self.millis(1000..7000),
             9 => self.servers[server].slow_until = self.elapsed + self.millis(2000..12_000),
+            10..12 => self.fail_over(),
             _ => self.operate(server),
         }
         let delay = self.millis(100..1500);

@@ -13,15 +13,14 @@ use crate::{
     engine::{
         Answer, Error,
         call::Call,
+        driver::PAUSE_AFTER_FAILURE,
         lane::{Attempts, Lane, Round},
-        upkeep::{CUT_OFF_AFTER, beat_every},
     },
-    limits,
     rules::{
-        Attempt, Command, Key, Refusal, Reply, ServerId, Time,
+        Attempt, Command, Key, Namespace, Refusal, Reply, ServerId, Time,
         tests::{id, key},
     },
-    store::{self, Committed},
+    store::{self, Committed, Evidence},
 };
 
 const CHORES_EVERY: Duration = Duration::from_millis(100);
@@ -47,8 +46,11 @@ struct Handler {
 }
 
 pub struct Server {
-    id: ServerId,
-    lane: Lane,
+    pub id: ServerId,
+    /// Where it listens.
+    pub seat: u64,
+    pub lane: Lane,
+    pub evidence: Evidence,
     attempts: Attempts,
     handlers: Vec<Handler>,
     is_in_round: bool,
@@ -61,12 +63,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(id: i64) -> Self {
+    pub fn new(id: i64, seat: u64) -> Self {
         let attempts = Attempts::starting_at((id as u64) << 32);
         let lane = Lane::new(ServerId(id), 100, attempts.clone());
         Self {
             id: ServerId(id),
             lane: if id % 2 == 0 { lane.with_round_keys(1) } else { lane },
+            seat,
+            evidence: Evidence::default(),
             attempts,
             handlers: Vec::new(),
             is_in_round: false,
@@ -84,8 +88,9 @@ impl Server {
 
 impl Simulation {
     pub(super) fn crash(&mut self, at: usize) {
-        let crashed =
-            std::mem::replace(&mut self.servers[at], Server::new(self.actions as i64 + 100));
+        let seat = if self.rng.bool() { self.servers[at].seat } else { self.rng.u64(..) };
+        let successor = Server::new(self.actions as i64 + 100, seat);
+        let crashed = std::mem::replace(&mut self.servers[at], successor);
         for Handler { request: Request { hear, command, .. }, .. } in crashed.handlers {
             self.abandon(&command);
             self.send(move |simulation| hear(simulation, Err(None)));
@@ -94,42 +99,14 @@ impl Simulation {
     }
 
     pub(super) fn boot(&mut self, at: usize) {
-        self.database.beat(self.servers[at].id, self.clock(), Time::NEVER);
-        self.on_server(at, beat_every(false), move |this| this.beat(at));
+        self.database.keep_alive(self.servers[at].id, self.clock(), Time::NEVER);
+        self.on_server(at, Duration::ZERO, move |this| this.beat(at));
         self.chores(at, 0);
     }
 
     fn abandon(&mut self, command: &Command) {
         let clock = self.clock();
         self.promises.abandoned.extend(command.ask().map(|ask| (ask.attempt, clock)));
-    }
-
-    fn beat(&mut self, at: usize) {
-        let Server { cut_off_until, slow_until, .. } = self.servers[at];
-        let slowness =
-            if self.elapsed < slow_until { self.millis(1500..2900) } else { Duration::ZERO };
-        let delay = cut_off_until.saturating_sub(self.elapsed).max(slowness);
-        if delay > CUT_OFF_AFTER {
-            self.on_server(at, CUT_OFF_AFTER, move |this| {
-                let now = this.now();
-                this.servers[at].lane.send_waiters_away(now)
-            });
-        }
-        let (sent, server) = (self.now(), self.servers[at].id);
-        let at_most = self.servers[at].lane.places_kept_until(sent);
-        let at_most = self.clock() + (at_most.unwrap_or(sent + limits::LONGEST_HOLD_UP) - sent);
-        // It lands even if its server has crashed meanwhile.
-        self.after(delay, move |this| {
-            let (now, clock) = (this.now(), this.clock());
-            let alive_until = now + this.database.beat(server, clock, at_most).since(clock);
-            let hear = move |this: &mut Self| {
-                let (now, lane) = (this.now(), &mut this.servers[at].lane);
-                lane.heard_heartbeat(alive_until);
-                let next = sent + beat_every(lane.places_kept_until(now).is_some());
-                this.on_server(at, next - now, move |this| this.beat(at));
-            };
-            this.on_process(at, server, Duration::ZERO, Box::new(hear));
-        });
     }
 
     /// Acts on the server's present process after `delay`, or once it thaws. Then lets it work.
@@ -142,7 +119,13 @@ impl Simulation {
         self.on_process(at, self.servers[at].id, delay, Box::new(act));
     }
 
-    fn on_process(&mut self, at: usize, id: ServerId, delay: Duration, act: super::Action) {
+    pub(super) fn on_process(
+        &mut self,
+        at: usize,
+        id: ServerId,
+        delay: Duration,
+        act: super::Action,
+    ) {
         self.after(delay, move |this| {
             let frozen_for = this.servers[at].frozen_until.saturating_sub(this.elapsed);
             if this.servers[at].id != id {
@@ -336,10 +319,26 @@ impl Simulation {
             return self.settle(at, round, None);
         };
         let run = move |this: &mut Self| {
-            let clock = this.clock();
-            this.database.commit(statement, clock)
+            let (clock, roster) = (this.clock(), &this.database.tables.roster);
+            let era = roster.may_commit(id).then_some(roster.era)?;
+            Some((this.database.commit(statement, clock), era))
         };
-        self.ask_database(at, round.calls(), run, move |this, done| {
+        self.ask_database(at, round.calls(), run, move |this, answer| {
+            let Some((done, era)) = answer else {
+                return this.fail(
+                    at,
+                    round.calls(),
+                    store::Error::NotAdmitted,
+                    PAUSE_AFTER_FAILURE,
+                );
+            };
+            if let Committed::Done { base, clock, .. } = done {
+                let namespace = Namespace::new("default").unwrap();
+                if !this.servers[at].evidence.accept_commit(&namespace, era, base) {
+                    return this.fail(at, round.calls(), store::Error::Outlived, Duration::ZERO);
+                }
+                this.answered.add(&this.database, base, clock);
+            }
             this.settle(at, round, Some((done, asked)))
         });
     }
@@ -381,7 +380,11 @@ impl Simulation {
         if !is_cut_off && self.rng.bool() {
             self.after(lands, move |this| drop(run(this)));
         }
-        self.on_server(at, fails, move |this| {
+        self.fail(at, calls, error, fails);
+    }
+
+    fn fail(&mut self, at: usize, calls: Vec<Attempt>, error: store::Error, delay: Duration) {
+        self.on_server(at, delay, move |this| {
             let (now, server) = (this.now(), &mut this.servers[at]);
             server.lane.fail(&calls, &Error::Store(Arc::new(error)), now);
             server.is_in_round = false;

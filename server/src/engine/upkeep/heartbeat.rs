@@ -9,14 +9,19 @@ use std::{
 
 use tokio::time::{sleep_until, timeout_at};
 
-use crate::{engine::Engine, limits, store::CheckIn};
+use crate::{
+    engine::Engine,
+    limits,
+    store::{self, CheckIn},
+};
 
 /// A server that cannot beat for this long sends its waiters away, before their places lapse.
 pub const CUT_OFF_AFTER: Duration = Duration::from_secs(2);
 const REPEAT_COMPLAINT: Duration = Duration::from_secs(30);
 
-/// From the start of one beat to that of the next. It hurries after a failure, and while places are
-/// kept for waiters that were sent away, since a beat then lengthens the server's life only so far.
+/// From the start of one beat to that of the next. It hurries after a failure, while a server awaits
+/// admission, and while places are kept for waiters that were sent away, since a beat then lengthens
+/// the server's life only so far.
 pub fn beat_every(is_hurried: bool) -> Duration {
     Duration::from_millis(if is_hurried { 250 } else { 1000 })
 }
@@ -25,7 +30,7 @@ impl Engine {
     pub(super) async fn beat(self) {
         // By cause, since the first failure of an outage is often not the one that lasts.
         let mut complaints: HashMap<String, Instant> = HashMap::new();
-        let mut failing_since = None;
+        let (mut failing_since, mut was_admitted) = (None, true);
         loop {
             let sent = Instant::now();
             let at_most = self.places_kept_until().unwrap_or(sent + limits::LONGEST_HOLD_UP);
@@ -42,6 +47,9 @@ impl Engine {
                 Ok(check_in) => {
                     failing_since = None;
                     self.hear(check_in);
+                    if std::mem::replace(&mut was_admitted, check_in.is_admitted) && !was_admitted {
+                        tracing::info!("{}", store::Error::NotAdmitted);
+                    }
                     if complaints.drain().next().is_some() {
                         tracing::info!("the database is back");
                     }
@@ -54,9 +62,10 @@ impl Engine {
                     });
                 }
             }
-            let ready = check_in.is_ok();
+            let ready = check_in.as_ref().is_ok_and(|check_in| check_in.is_admitted);
             self.0.ready.send_if_modified(|was| std::mem::replace(was, ready) != ready);
-            let is_hurried = !ready || self.places_kept_until().is_some();
+            let some_apply = check_in.is_ok_and(|check_in| check_in.some_apply);
+            let is_hurried = !ready || some_apply || self.places_kept_until().is_some();
             sleep_until((sent + beat_every(is_hurried)).into()).await;
         }
     }

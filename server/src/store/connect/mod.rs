@@ -15,13 +15,14 @@ use std::{collections::HashMap, fmt, net::SocketAddr, sync::Mutex, time::Duratio
 
 pub use attempt::Protection;
 use attempt::Route;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use leasehold_proto::dns::Name;
 pub(super) use relay::Relay;
 use sqlx::{
     ConnectOptions, PgConnection, Row,
     postgres::{PgConnectOptions, PgListener, PgPoolOptions, PgRow},
 };
-use tokio::{task::spawn_blocking, time::timeout};
+use tokio::{task::spawn_blocking, time::{sleep, timeout}};
 
 use super::{
     Error,
@@ -33,6 +34,7 @@ use crate::sync::Locked;
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 /// For a caller that makes no later attempt. A resolver gives each name server 5 s.
 const WHOLE_LOOKUP: Duration = Duration::from_secs(30);
+const TRY_OTHERS_EVERY: Duration = Duration::from_secs(1);
 
 /// The kinds of connection that sqlx makes.
 pub(super) trait Client: Sized + Send {
@@ -76,6 +78,8 @@ pub(super) struct Session<C> {
     /// When that Postgres started, which tells it from any other.
     pub postmaster: String,
     pub target: Target,
+    /// The session's pid, and a second since 1970 by which it had begun.
+    pub process: (i32, i64),
 }
 
 /// Why a host gave no session.
@@ -114,8 +118,12 @@ impl Hosts {
         let mut causes = Vec::new();
         for place in (first..first + count).map(|place| place % count) {
             let target = &info.targets[place];
-            match self.reach(target, CONNECT_DEADLINE).await {
-                Ok(session) => {
+            let found = tokio::select! {
+                session = self.reach(target, CONNECT_DEADLINE) => session.map(|session| (place, session)),
+                found = self.await_promotion(&info.targets, place) => Ok(found),
+            };
+            match found {
+                Ok((place, session)) => {
                     self.first.locked().0 = place;
                     return Ok(session);
                 }
@@ -128,6 +136,27 @@ impl Hosts {
             }
         }
         Err(Error::NoPrimary(causes.join("; ")))
+    }
+
+    /// Keeps trying the other hosts while one is slow to answer, as a primary that has died is.
+    async fn await_promotion<C: Client>(
+        &self,
+        targets: &[Target],
+        slow: usize,
+    ) -> (usize, Session<C>) {
+        let others = targets.iter().enumerate().filter(|(place, _)| *place != slow);
+        let mut tries = FuturesUnordered::from_iter(others.map(|(place, target)| async move {
+            loop {
+                sleep(TRY_OTHERS_EVERY).await;
+                if let Ok(session) = self.reach(target, CONNECT_DEADLINE).await {
+                    return (place, session);
+                }
+            }
+        }));
+        match tries.next().await {
+            Some(found) => found,
+            None => std::future::pending().await,
+        }
     }
 
     /// Connects to one host, however slow the lookup of its name.
@@ -184,7 +213,8 @@ async fn session<C: Client>(target: &Target, route: &Route) -> Result<Session<C>
         "SELECT current_setting('transaction_read_only') = 'off',
                 current_setting('transaction_isolation') = 'read committed',
                 extract(epoch FROM pg_postmaster_start_time())::text,
-                (SELECT setting FROM pg_settings WHERE name = 'application_name' AND source = 'client')",
+                (SELECT setting FROM pg_settings WHERE name = 'application_name' AND source = 'client'),
+                pg_backend_pid(), ceil(extract(epoch FROM now()))::bigint",
     );
     let row = rows.await?.pop().ok_or(sqlx::Error::RowNotFound)?;
     if !row.try_get::<bool, _>(0)? {
@@ -192,15 +222,8 @@ async fn session<C: Client>(target: &Target, route: &Route) -> Result<Session<C>
     }
     let (read_committed, postmaster) = (row.try_get(1)?, row.try_get(2)?);
     let is_direct = row.try_get::<Option<&str>, _>(3)? == Some(target.application_name.as_str());
-    Ok(Session {
-        client,
-        relay,
-        protection,
-        read_committed,
-        is_direct,
-        postmaster,
-        target: target.clone(),
-    })
+    let (process, target) = ((row.try_get(4)?, row.try_get(5)?), target.clone());
+    Ok(Session { client, relay, protection, read_committed, is_direct, postmaster, target, process })
 }
 
 impl fmt::Display for Target {

@@ -71,6 +71,10 @@ DECLARE
     v_total bigint;
     v_text text;
 BEGIN
+    -- On this outcome a server of any release sends a heartbeat, which applies for admission.
+    IF NOT leasehold.may_commit(p_server) THEN
+        RETURN json_build_object('outcome', 'unchecked');
+    END IF;
     LOOP
         UPDATE leasehold.namespaces n
         SET revision = greatest(n.revision + 1, leasehold.clock()) + p_revisions,

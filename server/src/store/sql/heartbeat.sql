@@ -1,6 +1,6 @@
 -- A server's heartbeat. It keeps the server's waiters alive, and shows whether the database has lost
 -- anything that it had confirmed to that server.
-CREATE OR REPLACE FUNCTION leasehold.heartbeat(
+CREATE OR REPLACE FUNCTION leasehold.beat(
     p_server bigint,
     -- The server's last beat, and the JSON list of its last commits since then, by namespace and era.
     p_beat bigint,
@@ -12,8 +12,12 @@ CREATE OR REPLACE FUNCTION leasehold.heartbeat(
     -- Whether the server has failed to reach the database since its last beat.
     p_was_cut_off boolean,
     p_pause bigint,
+    -- The server answers from no commit of an era before this one. Null in earlier releases.
+    p_era bigint,
+    -- Where it listens. Null if it cannot vouch after a promotion.
+    p_seat text,
     OUT new_beat bigint, OUT clock bigint, OUT life bigint, OUT others_watch boolean, OUT paused boolean,
-    OUT rewind text
+    OUT rewind text, OUT era bigint, OUT is_witness boolean, OUT is_admitted boolean, OUT some_apply boolean
 ) LANGUAGE plpgsql SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET lock_timeout = '3s' AS $$
 DECLARE
     v_latest bigint;
@@ -33,7 +37,7 @@ BEGIN
     END IF;
     IF rewind IS NOT NULL THEN
         PERFORM leasehold.start_recovery(p_pause, rewind);
-    ELSE
+    ELSIF p_era IS NULL OR p_era = (SELECT checked_at FROM leasehold.cluster) THEN
         PERFORM leasehold.bear_witness(p_server);
     END IF;
 
@@ -48,10 +52,14 @@ BEGIN
                      FOR NO KEY UPDATE SKIP LOCKED);
     END IF;
 
+    SELECT paused_until > clock, checked_at, p_server = ANY (witnesses) INTO paused, era, is_witness
+    FROM leasehold.cluster;
     LOOP
         UPDATE leasehold.servers s
         SET alive_until = greatest(s.alive_until, clock, least(clock + p_life, p_alive_at_most)),
-            beat = greatest(s.beat, p_beat) + 1, watching = p_watching, reprieved = false,
+            -- Counted from the era, so that a beat on a later primary outnumbers all on an earlier one.
+            beat = greatest(s.beat, p_beat, CASE WHEN p_era IS NOT NULL THEN era END) + 1,
+            watching = p_watching, reprieved = false,
             generation = s.generation - leasehold.wears_out(s.beat)::integer
         WHERE s.id = p_server AND s.generation = (SELECT generation FROM leasehold.server_row(p_server))
         RETURNING s.beat, s.alive_until - clock INTO new_beat, life;
@@ -60,6 +68,20 @@ BEGIN
         SELECT p_server, 0, 0, 0, false WHERE NOT EXISTS (SELECT FROM leasehold.server_row(p_server))
         ON CONFLICT DO NOTHING;
     END LOOP;
+    PERFORM leasehold.keep_roster(p_server, p_seat, p_beat = 0, p_beat > 0 AND new_beat = p_beat + 1, p_life / 2);
+    SELECT bool_or(admitted AND server IN (p_server, 0)), NOT bool_and(admitted) INTO is_admitted, some_apply
+    FROM leasehold.roster;
     others_watch := EXISTS (SELECT FROM leasehold.servers WHERE id <> p_server AND watching AND alive_until > clock);
-    paused := (SELECT paused_until > clock FROM leasehold.cluster);
 END $$;
+
+-- The same, as servers of 0.1.1 call it.
+CREATE OR REPLACE FUNCTION leasehold.heartbeat(
+    p_server bigint, p_beat bigint, p_commits jsonb, p_watching boolean, p_life bigint, p_alive_at_most bigint,
+    p_was_cut_off boolean, p_pause bigint,
+    OUT new_beat bigint, OUT clock bigint, OUT life bigint, OUT others_watch boolean, OUT paused boolean,
+    OUT rewind text
+) LANGUAGE sql AS $$
+    SELECT new_beat, clock, life, others_watch, paused, rewind FROM leasehold.beat(
+        p_server, p_beat, p_commits, p_watching, p_life, p_alive_at_most, p_was_cut_off, p_pause,
+        p_era => NULL, p_seat => NULL)
+$$;

@@ -22,6 +22,8 @@ LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
 BEGIN
     PERFORM leasehold.flush_on_commit();
     UPDATE leasehold.cluster SET paused_until = least(paused_until, leasehold.clock());
+    -- The operator answers for the silent servers, so their successors need not wait.
+    PERFORM leasehold.strike_off(server) FROM leasehold.roster WHERE leasehold.silence(server) > 0;
 END $$;
 
 -- Changes when a replica is promoted, or a dump is restored. Some hosts refuse a part of it.
@@ -41,6 +43,11 @@ BEGIN
     RETURN format('system %s, timeline %s, table %s', v_system, v_timeline, 'leasehold.keys'::regclass::oid);
 END $$;
 
+-- Whether two identities are of the same tables, on different timelines.
+CREATE OR REPLACE FUNCTION leasehold.is_promotion(p_before text, p_after text) RETURNS boolean LANGUAGE sql IMMUTABLE
+RETURN p_before <> p_after
+    AND regexp_replace(p_before, 'timeline [0-9A-F]{8}', '') = regexp_replace(p_after, 'timeline [0-9A-F]{8}', '');
+
 -- Why a restore might look like a plain restart, or null. A host that hides the timeline has storage
 -- of its own, which may keep unlogged tables too.
 CREATE OR REPLACE FUNCTION leasehold.blind_spot() RETURNS text LANGUAGE plpgsql AS $$
@@ -53,46 +60,71 @@ BEGIN
 END $$;
 
 -- After any start of Postgres no commit passes until this has run. It gives the sign of a rewind, if
--- there is one. Where a crash could be a restore, it pauses grants until each server that was running
--- has found its commits. A new server has none to look for.
+-- there is one. After a promotion, or a crash that could be a restore, it pauses grants until the
+-- witnesses have found their commits: the servers on the roster, or those that were running.
 CREATE OR REPLACE FUNCTION leasehold.notice_restart(p_server bigint, p_is_new boolean, p_life bigint, p_pause bigint)
 RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     v_cluster leasehold.cluster;
+    v_now bigint;
     v_restarted boolean;
+    v_is_promotion boolean;
     v_doubt text;
     v_sign text;
+    v_witnesses bigint[];
 BEGIN
     IF EXISTS (SELECT FROM leasehold.cluster, leasehold.canary WHERE postmaster_start = pg_postmaster_start_time()
                AND keys_oid = 'leasehold.keys'::regclass) THEN
         RETURN NULL;
     END IF;
     SELECT * INTO STRICT v_cluster FROM leasehold.cluster FOR NO KEY UPDATE;
+    v_now := leasehold.clock();
+    v_is_promotion := leasehold.is_promotion(v_cluster.identity, leasehold.identity());
     v_restarted := v_cluster.postmaster_start IS DISTINCT FROM pg_postmaster_start_time();
     v_doubt := CASE
         WHEN v_cluster.identity IS NULL THEN NULL
+        WHEN v_is_promotion THEN format('a standby was promoted (%s)', leasehold.identity())
         WHEN NOT EXISTS (SELECT FROM leasehold.canary) THEN 'Postgres crashed'
         WHEN v_restarted THEN 'Postgres restarted (' || leasehold.blind_spot() || ')'
     END;
-    IF v_cluster.identity <> leasehold.identity() THEN
+    IF v_cluster.identity <> leasehold.identity() AND NOT v_is_promotion THEN
         v_sign := format('the database was %s and is now %s', v_cluster.identity, leasehold.identity());
-    ELSIF v_doubt IS NOT NULL AND (p_is_new OR (v_cluster.paused_until > leasehold.clock() AND v_cluster.witnesses = '{}')) THEN
+        -- The roster came with the dump, so nobody need wait for those on it.
+        DELETE FROM leasehold.roster;
+        INSERT INTO leasehold.roster (server, admitted) VALUES (0, true);
+    ELSIF v_cluster.witnesses <> '{}' AND (v_restarted OR v_doubt IS NOT NULL) THEN
+        -- Commits since the last start have raised the revisions by which a witness would see its loss.
+        v_sign := coalesce(v_doubt, 'Postgres restarted') || ' before every server had found its commits';
+    ELSIF v_doubt IS NOT NULL AND v_cluster.paused_until > v_now THEN
+        v_sign := v_doubt || ' while grants were paused';
+    ELSIF v_is_promotion THEN
+        v_sign := v_doubt || ', and ' || leasehold.roster_doubt();
+        v_witnesses := ARRAY(SELECT server FROM leasehold.roster);
+    ELSIF v_doubt IS NOT NULL AND p_is_new THEN
         v_sign := v_doubt || ' or was restored from a base backup, and no server saw which';
     ELSIF v_doubt IS NOT NULL THEN
         -- A copy from just before the end lacks commits that only their own server would miss.
+        -- The caller looks for its own in this same heartbeat.
+        v_witnesses := ARRAY(
+            SELECT id FROM leasehold.servers
+            WHERE id <> p_server AND alive_until > (SELECT max(alive_until) FROM leasehold.servers) - p_life);
+    END IF;
+    IF v_sign IS NULL AND v_witnesses <> '{}' THEN
         UPDATE leasehold.cluster
-        SET paused_until = leasehold.clock() + p_pause,
-            reason = v_doubt || ', and not every server has found its commits yet',
-            witnesses = witnesses || p_server || ARRAY(
-                SELECT id FROM leasehold.servers
-                WHERE alive_until > (SELECT max(alive_until) FROM leasehold.servers) - p_life);
+        SET paused_until = v_now + p_pause, witnesses = v_witnesses,
+            reason = v_doubt || ', and not every server has found its commits yet';
     END IF;
     IF v_restarted THEN
         -- An era begins. Commits of earlier ones are there only up to these revisions.
         UPDATE leasehold.namespaces SET survived = revision;
         UPDATE leasehold.cluster
-        SET checked_at = leasehold.clock(),
+        SET checked_at = greatest(checked_at + 1, leasehold.clock()),
             high_water = coalesce((SELECT max(revision) FROM leasehold.namespaces), 0);
+    END IF;
+    IF v_is_promotion THEN
+        -- A watcher may have seen a lost commit that its own server never heard of.
+        UPDATE leasehold.namespaces
+        SET revision = greatest(revision + 1, v_now), history_start = greatest(revision + 1, v_now);
     END IF;
     UPDATE leasehold.cluster
     SET identity = leasehold.identity(), postmaster_start = pg_postmaster_start_time(),
@@ -115,6 +147,6 @@ BEGIN
         WHERE p_server = ANY (witnesses);
     ELSIF v_cluster.witnesses <> '{}' AND v_cluster.paused_until <= leasehold.clock() THEN
         -- The pause has covered their leases. Watchers still need a snapshot.
-        PERFORM leasehold.start_recovery(0, 'Postgres crashed, and a server never came back');
+        PERFORM leasehold.start_recovery(0, 'a server never came back to look for its commits');
     END IF;
 END $$;

@@ -1,0 +1,43 @@
+//! A simulated server's heartbeats, sent as `upkeep` sends them.
+
+use std::time::Duration;
+
+use super::{Simulation, roster::Beat, server::Server};
+use crate::{
+    engine::upkeep::{CUT_OFF_AFTER, beat_every},
+    limits,
+};
+
+impl Simulation {
+    pub(super) fn beat(&mut self, at: usize) {
+        let Server { id: server, seat, cut_off_until, slow_until, .. } = self.servers[at];
+        let slowness =
+            if self.elapsed < slow_until { self.millis(1500..2900) } else { Duration::ZERO };
+        let delay = cut_off_until.saturating_sub(self.elapsed).max(slowness);
+        if delay > CUT_OFF_AFTER {
+            self.on_server(at, CUT_OFF_AFTER, move |this| {
+                let now = this.now();
+                this.servers[at].lane.send_waiters_away(now)
+            });
+        }
+        let sent = self.now();
+        let beat = Beat { server, seat, evidence: self.servers[at].evidence.clone() };
+        let at_most = self.servers[at].lane.places_kept_until(sent);
+        let at_most = self.clock() + (at_most.unwrap_or(sent + limits::LONGEST_HOLD_UP) - sent);
+        // It lands even if its server has crashed meanwhile.
+        self.after(delay, move |this| {
+            let (now, clock) = (this.now(), this.clock());
+            let alive_until = now + this.database.keep_alive(server, clock, at_most).since(clock);
+            let answer = this.database.check_in(&beat, clock, this.pause);
+            let hear = move |this: &mut Self| {
+                let (now, Server { lane, evidence, .. }) = (this.now(), &mut this.servers[at]);
+                lane.heard_heartbeat(alive_until);
+                evidence.accept_beat(&beat.evidence, answer.beat, answer.era);
+                let is_hurried = answer.some_apply || lane.places_kept_until(now).is_some();
+                let next = if answer.is_witness { now } else { sent + beat_every(is_hurried) };
+                this.on_server(at, next - now, move |this| this.beat(at));
+            };
+            this.on_process(at, server, Duration::ZERO, Box::new(hear));
+        });
+    }
+}

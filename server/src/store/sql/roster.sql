@@ -1,0 +1,102 @@
+-- Who may commit. A promoted standby's copy of the roster names the servers that must vouch for it.
+-- docs/failover.md has the argument, and the simulation has a model of this file.
+--
+-- The roster is open while server 0 is on it. Advisory locks order its changes: (1279611220, 0) is
+-- held to change it, and each commit shares the lock (1279611221, hash) of the row that lets it pass.
+
+-- For how long after its last heartbeat a server may still vouch.
+CREATE OR REPLACE FUNCTION leasehold.vouching_time() RETURNS bigint LANGUAGE sql IMMUTABLE RETURN 60000000;
+
+-- For how long a server has not counted as alive. Null for server 0.
+CREATE OR REPLACE FUNCTION leasehold.silence(p_server bigint) RETURNS bigint LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN CASE WHEN p_server <> 0
+                THEN leasehold.clock() - coalesce((SELECT alive_until FROM leasehold.server_row(p_server)), 0) END;
+END $$;
+
+-- If true, the server stays admitted until this transaction ends.
+CREATE OR REPLACE FUNCTION leasehold.may_commit(p_server bigint) RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    -- The row is read in a statement of its own, whose snapshot is later than the lock.
+    IF pg_try_advisory_xact_lock_shared(1279611221, hashint8(p_server)) THEN
+        IF EXISTS (SELECT FROM leasehold.roster WHERE server = p_server AND admitted) THEN
+            RETURN true;
+        END IF;
+    END IF;
+    RETURN CASE WHEN p_server = 0 THEN false ELSE leasehold.may_commit(0) END;
+END $$;
+
+-- Does nothing while the server has a commit under way, which could land after its row had gone.
+CREATE OR REPLACE FUNCTION leasehold.strike_off(p_server bigint) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_advisory_xact_lock(1279611220, 0);
+    IF pg_try_advisory_xact_lock(1279611221, hashint8(p_server)) THEN
+        DELETE FROM leasehold.roster WHERE server = p_server;
+    END IF;
+END $$;
+
+-- A server's last statement. If a failover loses it, that only keeps a pause, so it waits for no flush.
+CREATE OR REPLACE FUNCTION leasehold.leave_roster(p_server bigint) RETURNS void
+LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
+BEGIN
+    PERFORM set_config('synchronous_commit', 'off', true);
+    -- These wait for its last heartbeat, which would put it back, and for its last commits.
+    PERFORM FROM leasehold.servers WHERE id = p_server FOR NO KEY UPDATE;
+    PERFORM pg_advisory_xact_lock(1279611221, hashint8(p_server));
+    PERFORM leasehold.strike_off(p_server);
+END $$;
+
+CREATE OR REPLACE FUNCTION leasehold.roster_should_be_open() RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN current_setting('synchronous_standby_names') = ''
+        OR EXISTS (SELECT FROM leasehold.roster WHERE server <> 0 AND seat IS NULL);
+END $$;
+
+-- A heartbeat's share of the work. p_heard says that the server got the answer to the one before.
+CREATE OR REPLACE FUNCTION leasehold.keep_roster(
+    p_server bigint, p_seat text, p_is_new boolean, p_heard boolean, p_silent_after bigint
+) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF (SELECT bool_or(server = p_server) AND bool_or(server = 0) = leasehold.roster_should_be_open()
+               AND bool_and(admitted AND (leasehold.silence(server) > p_silent_after) IS NOT TRUE)
+        FROM leasehold.roster) THEN
+        RETURN;
+    END IF;
+    PERFORM pg_advisory_xact_lock(1279611220, 0);
+    INSERT INTO leasehold.roster (server, seat, admitted) VALUES (p_server, p_seat, false) ON CONFLICT DO NOTHING;
+    IF leasehold.roster_should_be_open() THEN
+        INSERT INTO leasehold.roster (server, admitted) VALUES (0, false) ON CONFLICT DO NOTHING;
+    END IF;
+
+    -- A server needs no sponsor if a copy without it would keep the pause anyway.
+    UPDATE leasehold.roster SET admitted = true
+    WHERE server = p_server AND NOT admitted AND (
+        EXISTS (SELECT FROM leasehold.roster WHERE admitted AND (server = 0 OR (p_is_new AND seat = p_seat)))
+        OR NOT EXISTS (SELECT FROM leasehold.roster
+                       WHERE admitted AND leasehold.silence(server) < leasehold.vouching_time()));
+    IF NOT EXISTS (SELECT FROM leasehold.roster WHERE server = p_server AND admitted) THEN
+        RETURN;
+    END IF;
+
+    UPDATE leasehold.roster SET admitted = true WHERE NOT admitted AND p_heard AND p_server = ANY (seen_by);
+    UPDATE leasehold.roster SET seen_by = seen_by || p_server WHERE NOT admitted AND p_server <> ALL (seen_by);
+    PERFORM leasehold.strike_off(server) FROM leasehold.roster
+    WHERE server <> p_server AND (leasehold.silence(server) > p_silent_after OR (p_is_new AND seat = p_seat));
+    IF NOT leasehold.roster_should_be_open() THEN
+        PERFORM leasehold.strike_off(0);
+    END IF;
+END $$;
+
+-- Why the word of those on the roster cannot show that a promotion lost nothing, or null.
+CREATE OR REPLACE FUNCTION leasehold.roster_doubt() RETURNS text LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN CASE
+        WHEN EXISTS (SELECT FROM leasehold.roster WHERE server <> 0 AND seat IS NULL)
+            THEN 'a server is of an earlier release, or has a recovery_pause of 0'
+        WHEN EXISTS (SELECT FROM leasehold.roster WHERE server = 0) THEN 'replication was not synchronous'
+        WHEN NOT EXISTS (SELECT FROM leasehold.roster WHERE admitted) THEN 'no server was running'
+        -- The margin is for the two primaries' clocks.
+        WHEN EXISTS (SELECT FROM leasehold.roster WHERE leasehold.silence(server) > leasehold.vouching_time() - 5000000)
+            THEN 'a server has been silent for so long that others may have taken over'
+    END;
+END $$;
