@@ -21,4 +21,4 @@ ENV PATH=/usr/local/bin:/bin
 USER 65532:65532
 EXPOSE 7420
 ENTRYPOINT ["/usr/local/bin/leasehold"]
-CMD ["serve", "--listen", "0.0.0.0:7420"]
+CMD ["serve", "--listen", "[::]:7420"]

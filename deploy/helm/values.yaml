@@ -88,6 +88,8 @@ settings:
 
 service:
   type: ClusterIP
+  # An address of each family that the cluster has. SingleStack suits a load balancer that has one.
+  ipFamilyPolicy: PreferDualStack
   annotations: {}
 
 # A way in for the console. It leads to the JSON API, the probes and /metrics too.

@@ -1,6 +1,6 @@
 # Made from deploy/helm by scripts/manifests. The chart's values.yaml gives the reasons.
-# Needs the CloudNativePG operator, 1.28 or later. It makes the service leasehold-db-rw and the
-# secrets leasehold-db-app and leasehold-db-ca.
+# Needs the CloudNativePG operator, 1.28 or later. It makes the service leasehold-db-rw and,
+# unless the spec names others, the secrets leasehold-db-app and leasehold-db-ca.
 apiVersion: postgresql.cnpg.io/v1
 kind: Cluster
 metadata:

@@ -21,6 +21,7 @@ metadata:
     app.kubernetes.io/name: leasehold
 spec:
   type: ClusterIP
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: leasehold
   ports:
@@ -68,7 +69,7 @@ spec:
         - name: server
           image: "leasehold:0.1.2"
           imagePullPolicy: IfNotPresent
-          args: [serve, --listen, "0.0.0.0:7420"]
+          args: [serve, --listen, "[::]:7420"]
           env:
             - name: LEASEHOLD_CALLERS_FILE
               value: "/etc/leasehold/callers/callers.toml"

@@ -33,6 +33,26 @@ labels:
 {{- end }}
 {{- end }}
 
+{{/* CloudNativePG makes each of these two secrets only if the cluster's spec names none. */}}
+{{- define "leasehold.clusterPasswordSecret" -}}
+{{- $spec := .Values.cloudNativePG.spec }}
+{{- $secret := printf "%s-db-app" (include "leasehold.name" .) }}
+{{- range $spec.bootstrap }}
+  {{- $secret = (.secret).name | default $secret }}
+{{- end }}
+{{- /* The operator keeps a managed role's password equal to that role's own secret. */}}
+{{- range ($spec.managed).roles }}
+  {{- if eq .name "leasehold" }}
+    {{- $secret = (.passwordSecret).name | default $secret }}
+  {{- end }}
+{{- end }}
+{{- $secret }}
+{{- end }}
+
+{{- define "leasehold.clusterCaSecret" -}}
+{{ (.Values.cloudNativePG.spec.certificates).serverCASecret | default (printf "%s-db-ca" (include "leasehold.name" .)) }}
+{{- end }}
+
 {{/* The settings that follow from the chart's other values, as YAML. */}}
 {{- define "leasehold.ownSettings" -}}
 {{- if .Values.cloudNativePG.enabled }}
@@ -97,9 +117,8 @@ tls_require_client_cert: {{ .Values.tls.requireClientCert }}
   projected:
     sources:
 {{- if .Values.cloudNativePG.enabled }}
-{{- $cluster := printf "%s-db" (include "leasehold.name" .) }}
-{{- include "leasehold.secretFile" (list (print $cluster "-app") "password" "password") }}
-{{- include "leasehold.secretFile" (list (print $cluster "-ca") "ca.crt" "ca.crt") }}
+{{- include "leasehold.secretFile" (list (include "leasehold.clusterPasswordSecret" .) "password" "password") }}
+{{- include "leasehold.secretFile" (list (include "leasehold.clusterCaSecret" .) "ca.crt" "ca.crt") }}
 {{- else }}
 {{- $database := .Values.database }}
 {{- include "leasehold.secretFile" (list $database.existingSecret $database.urlKey "url") }}

@@ -1,7 +1,7 @@
 {{- if .Values.cloudNativePG.enabled -}}
 {{- $name := printf "%s-db" (include "leasehold.name" .) -}}
-# Needs the CloudNativePG operator, 1.28 or later. It makes the service {{ $name }}-rw and the
-# secrets {{ $name }}-app and {{ $name }}-ca.
+# Needs the CloudNativePG operator, 1.28 or later. It makes the service {{ $name }}-rw and,
+# unless the spec names others, the secrets {{ $name }}-app and {{ $name }}-ca.
 apiVersion: postgresql.cnpg.io/v1
 kind: Cluster
 metadata:

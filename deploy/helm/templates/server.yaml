@@ -59,7 +59,7 @@ spec:
         - name: server
           image: {{ include "leasehold.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          args: [serve, --listen, "0.0.0.0:7420"]
+          args: [serve, --listen, "[::]:7420"]
           env:
             {{- include "leasehold.environment" . | trim | nindent 12 }}
           ports:
@@ -114,6 +114,9 @@ metadata:
   {{- end }}
 spec:
   type: {{ .Values.service.type }}
+  {{- with .Values.service.ipFamilyPolicy }}
+  ipFamilyPolicy: {{ . }}
+  {{- end }}
   selector:
     {{ $label }}
   ports:

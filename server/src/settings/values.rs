@@ -96,7 +96,7 @@ pub(super) fn address(text: &str) -> Result<String, String> {
         {
             Ok(text.to_owned())
         }
-        _ => Err("expected a host and a port, such as 127.0.0.1:7420 or 0.0.0.0:7420".into()),
+        _ => Err("expected a host and a port, such as 127.0.0.1:7420 or [::]:7420".into()),
     }
 }
 

@@ -111,6 +111,36 @@ async fn with_every_option_the_server_takes_its_settings_and_speaks_tls_both_way
 }
 
 #[tokio::test]
+async fn servers_log_in_with_the_secrets_that_the_clusters_spec_names() {
+    Host::run(async |host| {
+        let mut node = Node::new(&host);
+        let (_postgres, authority) = node.provide_database("leasehold", "leasehold").await;
+        host.name(&["leasehold-db-rw"]);
+        // The operator then makes no secrets under its usual names.
+        node.add_secret("our-login", "password", PASSWORD);
+        node.add_secret("our-authority", "ca.crt", &authority);
+        for spec in [
+            "bootstrap.initdb.secret.name=our-login",
+            "bootstrap.initdb=null bootstrap.recovery.database=leasehold \
+             bootstrap.recovery.owner=leasehold bootstrap.recovery.secret.name=our-login",
+            "managed.roles[0].name=leasehold managed.roles[0].passwordSecret.name=our-login \
+             managed.roles[1].name=reports managed.roles[1].passwordSecret.name=theirs",
+        ] {
+            let mut values =
+                "--set cloudNativePG.enabled=true,auth.allowUnauthenticated=true".to_owned();
+            for value in spec.split(' ').chain(["certificates.serverCASecret=our-authority"]) {
+                values += &format!(",cloudNativePG.spec.{value}");
+            }
+            let mut server = node.start_server(&render("leasehold", &values).await).await;
+            assert_eq!(take_a_lock(None).await, Some(0));
+            server.signal(leasehold_tests::Signal::SIGTERM);
+            server.wait().await.success();
+        }
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn the_plain_manifests_are_what_the_chart_renders() {
     let rendered = TempDir::new().unwrap();
     let mut script = command(repository().join("scripts/manifests"));

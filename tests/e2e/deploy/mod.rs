@@ -2,6 +2,7 @@
 //! binary with the arguments, environment and files that those would give it.
 
 mod compose;
+mod families;
 mod helm;
 pub mod host;
 mod kubernetes;
