@@ -11,6 +11,7 @@ use serde_json::Value;
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
 use super::libpq::Site;
+use super::migrate;
 use super::pooler::PgBouncer;
 
 #[derive(Debug)]
@@ -44,12 +45,6 @@ impl Report {
     }
 }
 
-async fn migrate(database: &Database, flags: &[&str]) {
-    run(leasehold().args(["migrate", "--database-url", &database.url()]).args(flags))
-        .await
-        .success();
-}
-
 async fn set(postgres: &Postgres, lines: &str) {
     postgres.configure(lines);
     postgres.reload().await;
@@ -80,7 +75,7 @@ async fn a_sound_database_passes_every_check_in_the_manual_and_is_left_as_it_was
             false => it["level"] == "ok",
         };
         assert!(report.says("ok", "schema", schema).0.iter().all(is_well), "{report:#?}");
-        migrate(&database, &[]).await;
+        migrate(&database, &[]).await.success();
     }
 
     set(&postgres, "commit_delay = 100000\ncommit_siblings = 0\nsynchronous_commit = off").await;
@@ -154,12 +149,12 @@ async fn a_schema_or_a_role_that_cannot_serve_is_an_error() {
     doctor(&owner.url()).await.says("error", "rights", "functions in plpgsql");
     superuser.execute("GRANT USAGE ON LANGUAGE plpgsql TO PUBLIC").await;
 
-    migrate(&owner, &[]).await;
+    migrate(&owner, &[]).await.success();
     (doctor(&url).await)
         .says("error", "schema", "permission denied")
         .says("error", "rights", "lacks USAGE")
         .says("warning", "pause", "could not be checked");
-    migrate(&owner, &["--grant-to", "app"]).await;
+    migrate(&owner, &["--grant-to", "app"]).await.success();
     doctor(&url).await.says("ok", "rights", "app").says("ok", "pause", "");
     owner.execute("REVOKE DELETE ON leasehold.keys FROM app").await;
     doctor(&url).await.says("error", "rights", "lacks DELETE on keys");
@@ -222,7 +217,7 @@ async fn hidden_signs_of_a_rewind_and_a_lack_of_connections_are_named() {
     let postgres = Postgres::start().await;
     let database = postgres.database().await;
     let (url, name) = (database.url(), database.name());
-    migrate(&database, &[]).await;
+    migrate(&database, &[]).await.success();
     let mut superuser =
         PgConnection::connect(&format!("{}?dbname={name}", postgres.url())).await.unwrap();
     let revoke = |function| format!("REVOKE ALL ON FUNCTION {function} FROM PUBLIC");
@@ -289,7 +284,7 @@ async fn a_postgres_that_cannot_write_is_an_error_and_what_leads_there_a_warning
     postgres.restart().await;
     let database = postgres.database().await;
     let url = database.url();
-    migrate(&database, &[]).await;
+    migrate(&database, &[]).await.success();
     let warns = async |check, words| {
         let is_it = |it: &Value| it["summary"].as_str().unwrap().contains(words);
         eventually(words, async || doctor(&url).await.0.iter().any(is_it)).await;

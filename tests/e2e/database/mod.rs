@@ -7,6 +7,7 @@ mod libpq;
 mod names;
 mod outages;
 mod pooler;
+mod releases;
 mod replication;
 mod restoring;
 mod rewinds;
@@ -19,9 +20,14 @@ use leasehold_proto::v1::EventKind::{Acquired, Expired, Released};
 use leasehold_proto::v1::{AcquireRequest, AcquireResponse, Outcome, ReleaseRequest};
 use leasehold_tests::request::{acquire, release, wait_for};
 use leasehold_tests::{
-    Calls, Server, ServerBuilder, Watcher, assert_refused, eventually_some, seconds,
+    Calls, Database, Output, Server, ServerBuilder, Watcher, assert_refused, eventually_some,
+    leasehold, run, seconds,
 };
 use tonic::{Code, Status};
+
+async fn migrate(database: &Database, flags: &[&str]) -> Output {
+    run(leasehold().args(["migrate", "--database-url", &database.url()]).args(flags)).await
+}
 
 async fn start_two(builder: ServerBuilder) -> [Server; 2] {
     tokio::join!(builder.clone().start(), builder.start()).into()

@@ -1,16 +1,17 @@
-//! A database that the first release wrote. `scripts/check-upgrade` runs that release's servers
-//! beside new ones.
+//! The databases that the releases wrote. `scripts/check-upgrade` runs a release's servers beside
+//! new ones.
 
 use leasehold_proto::reason::{ALREADY_DONE, DISABLED};
 use leasehold_proto::v1::{
-    AcquireRequest, EndRecoveryRequest, EventKind, GetJobRequest, HistoryRequest, ReleaseRequest,
-    RenewRequest, RunState,
+    AcquireRequest, EndRecoveryRequest, EventKind, GetJobRequest, HistoryRequest, Lease,
+    ReadOutputRequest, ReleaseRequest, RenewRequest, RunState,
 };
 use leasehold_tests::request::{acquire, token, wait_for};
 use leasehold_tests::{Database, Server, assert_refused};
 use tonic::Code;
 
-const DUMP: &str = include_str!("releases/0.1.0.sql");
+use super::releases::{FIRST, Release, SECOND};
+
 const HOLDER: &str = "00000000-0000-4000-8000-000000000001";
 const WAITER: &str = "00000000-0000-4000-8000-000000000002";
 const LEASES: &str =
@@ -19,9 +20,29 @@ const COLUMNS: &str = "SELECT string_agg(attname || ' ' || atttypid::regtype, ',
                        FROM pg_attribute WHERE attrelid = 'leasehold.leases'::regclass";
 
 #[tokio::test]
-async fn a_dump_of_the_first_release_opens_whole() {
-    let database = Database::create().await;
-    database.execute(DUMP).await;
+async fn a_dump_of_0_1_0_opens_whole() {
+    opens_whole(&FIRST, 5).await;
+}
+
+#[tokio::test]
+async fn a_dump_of_0_1_1_opens_whole_with_its_jobs_attempts_and_output() {
+    let (server, _database) = opens_whole(&SECOND, 8).await;
+    let request = ReadOutputRequest { job: "report".into(), attempt: 1, ..Default::default() };
+    let output = server.jobs().read_output(request).await.unwrap().into_inner();
+    assert_eq!(output.data, b"disk full\n"[..]);
+    let run = output.run.unwrap();
+    let earlier: Vec<_> = run.earlier_attempts.iter().map(|attempt| attempt.state()).collect();
+    assert_eq!((run.attempt, earlier), (2, vec![RunState::Failed]));
+    // That renewal is stored beside the key's state.
+    let readers = server.lock("रिपोर्ट/it's").await.holders;
+    let is_renewed =
+        |lease: &&Lease| lease.renew_time.is_some_and(|at| Some(at) != lease.acquire_time);
+    assert_eq!(Vec::from_iter(readers.iter().filter(is_renewed).map(|lease| &*lease.owner)), ["e"]);
+}
+
+/// Each dump has a leader with a waiter, shared holders, a job's run, a done mark and a disabled key.
+async fn opens_whole(release: &Release, leases: i64) -> (Server, Database) {
+    let database = release.restore().await;
     // As if the waiter's server were still running.
     database
         .execute("UPDATE leasehold.servers SET alive_until = leasehold.clock() + 600000000")
@@ -33,7 +54,7 @@ async fn a_dump_of_the_first_release_opens_whole() {
     let server = Server::builder(&database.url()).setting("history_age", "3650d").start().await;
     let calls = server.calls();
     assert_eq!((database.text(LEASES).await, database.text(COLUMNS).await), before);
-    assert_eq!(database.number("SELECT count(*) FROM leasehold.leases").await, 5);
+    assert_eq!(database.number("SELECT count(*) FROM leasehold.leases").await, leases);
     assert_eq!(calls.history(Default::default()).await.concat().len() as i64, events);
     let story =
         calls.history(HistoryRequest { key: "migration".into(), ..Default::default() }).await;
@@ -60,12 +81,12 @@ async fn a_dump_of_the_first_release_opens_whole() {
     let repeat = AcquireRequest { lease_id: WAITER.into(), ..wait_for("leader", "next") };
     assert!(token(&calls.acquire(repeat).await.unwrap()) > held.token);
     assert!(!newcomer.is_answered());
+    (server, database)
 }
 
 #[tokio::test]
 async fn a_snapshot_from_before_the_upgrade_is_not_shown_an_empty_view() {
-    let database = Database::create().await;
-    database.execute(DUMP).await;
+    let database = FIRST.restore().await;
     let mut reader = database.connect().await;
     let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1";
     sqlx::raw_sql(begin).execute(&mut reader).await.unwrap();

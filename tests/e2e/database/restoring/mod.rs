@@ -17,7 +17,8 @@ use tempfile::TempDir;
 use tokio::process::Command;
 use tonic::Code;
 
-use super::answered;
+use super::releases::{FIRST, SECOND};
+use super::{answered, migrate};
 
 /// Who wrote a database. Each has the same lease, mark, disabled key and job.
 #[derive(Clone, Copy)]
@@ -29,11 +30,8 @@ enum Writer {
 
 impl Writer {
     async fn fill(self, database: &Database) {
-        let dump = match self {
-            Self::Release010 => include_str!("../releases/0.1.0.sql"),
-            _ => include_str!("../releases/0.1.1.sql"),
-        };
-        database.execute(dump).await;
+        let release = if let Self::Release010 = self { FIRST } else { SECOND };
+        database.execute(release.dump).await;
         if let Self::Today = self {
             migrate(database, &[]).await.success();
         }
@@ -63,10 +61,6 @@ async fn assert_nothing_is_lost(server: &Server) {
     assert_refused(calls.acquire(acquire("closed", "a")).await, Code::FailedPrecondition, DISABLED);
     let job = GetJobRequest { job: "report".into(), ..Default::default() };
     server.jobs().get_job(job).await.unwrap();
-}
-
-async fn migrate(database: &Database, flags: &[&str]) -> Output {
-    run(leasehold().args(["migrate", "--database-url", &database.url()]).args(flags)).await
 }
 
 async fn doctor(database: &Database) -> Output {
