@@ -74,6 +74,8 @@ impl Postgres {
         postgres.configure("listen_addresses = '127.0.0.1'\nunix_socket_directories = ''");
         // Tests crash Postgres but never the kernel, so there is no need to flush every file first.
         postgres.configure("fsync = off\nshared_buffers = 32MB");
+        // A shutdown waits this long for a frozen client that has connected and said nothing.
+        postgres.configure("authentication_timeout = 10s");
         postgres.restart().await;
         postgres
     }

@@ -16,7 +16,10 @@ mod watch;
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, atomic::AtomicBool, atomic::Ordering::Relaxed},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -55,6 +58,9 @@ struct Shared {
     drivers: Mutex<HashMap<Namespace, Arc<driver::Driver>>>,
     feeds: Mutex<HashMap<Namespace, Arc<watch::Feed>>>,
     hints: upkeep::Outbox,
+    failures: upkeep::Failures,
+    /// How many keys a sweep commits together.
+    sweep_step: AtomicUsize,
     survey: Mutex<Arc<Survey>>,
     /// By `Class`.
     allowances: [Arc<Semaphore>; 3],
@@ -76,6 +82,8 @@ impl Engine {
             drivers: Mutex::default(),
             feeds: Mutex::default(),
             hints: upkeep::Outbox::default(),
+            failures: upkeep::Failures::default(),
+            sweep_step: AtomicUsize::new(limits::KEYS_PER_CALL),
             survey: Mutex::default(),
             allowances: [(); 3].map(|()| permits(options.max_calls)),
             watchers: permits(options.max_watchers),

@@ -11,7 +11,7 @@ use std::{
 use sqlx::{Connection as _, PgConnection};
 use tokio::{
     runtime::Handle,
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::{OwnedSemaphorePermit, Semaphore, watch},
     time::{sleep, timeout},
 };
 
@@ -51,6 +51,8 @@ pub(super) struct Connector {
     postmaster: Mutex<String>,
     /// Where the newest connection leads, while the settings name that.
     in_use: Mutex<Option<Target>>,
+    /// Changes whenever the settings cease to name the database in use.
+    pub moves: watch::Sender<()>,
     refused: Mutex<Option<Instant>>,
 }
 
@@ -109,8 +111,21 @@ impl Connector {
     pub fn new(hosts: Hosts) -> Self {
         let (room, ready) = (Arc::new(Semaphore::new(0)), Semaphore::new(0));
         let (open, idle, generation, postmaster, refused) = Default::default();
-        let (gate, overdue, in_use) = Default::default();
-        Self { hosts, gate, overdue, room, open, idle, ready, generation, postmaster, in_use, refused }
+        let (gate, overdue, in_use, moves) = Default::default();
+        Self {
+            hosts,
+            gate,
+            overdue,
+            room,
+            open,
+            idle,
+            ready,
+            generation,
+            postmaster,
+            in_use,
+            moves,
+            refused,
+        }
     }
 
     pub fn make_room(&self, connections: usize) {
@@ -182,6 +197,7 @@ impl Connector {
         let left = self.in_use.locked().take_if(|used| !is_named(used));
         if let Some(left) = left {
             self.retire(self.generation.load(Relaxed));
+            self.moves.send_replace(());
             let (host, database) = (left.to_string(), left.database);
             tracing::warn!(host, database, "leaving a database that the settings no longer name");
         }
@@ -228,10 +244,11 @@ impl Connector {
 
     async fn open_one(self: Arc<Self>, room: OwnedSemaphorePermit) -> Result<(), Error> {
         let session = self.hosts.primary().await.inspect_err(|error| self.note_refusal(error))?;
-        let used = self.in_use.locked().replace(session.target.clone());
-        let is_elsewhere = used.is_some_and(|used| used.database != session.target.database);
+        // This connection may be the first to follow new settings, and must not hide the change.
+        self.follow_settings().await;
+        *self.in_use.locked() = Some(session.target);
         let before = std::mem::replace(&mut *self.postmaster.locked(), session.postmaster.clone());
-        if before != session.postmaster || is_elsewhere {
+        if before != session.postmaster {
             self.retire(self.generation.load(Relaxed));
         }
         let connection = Connection {

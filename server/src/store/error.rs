@@ -64,6 +64,11 @@ impl Error {
         self.code().as_deref() == Some("42501")
     }
 
+    /// Whether Postgres cancelled the statement, as it does at `statement_timeout`.
+    pub fn was_cancelled(&self) -> bool {
+        self.code().as_deref() == Some("57014")
+    }
+
     /// Whether the statement is known not to have begun. Postgres gives `idle_session_timeout` as
     /// its reason only between statements. A connection that merely broke proves nothing.
     pub(super) fn came_before_the_statement(&self) -> bool {

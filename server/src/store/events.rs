@@ -13,45 +13,65 @@ const PAGE_ROWS: usize = 500;
 
 #[derive(Debug)]
 pub struct EventPage {
-    /// False if the history does not reach from the revision asked for to the present.
+    /// False if events since the revision asked for may be missing.
     pub continues: bool,
     /// Where the next page starts. If the history does not continue: the present.
     pub through: Revision,
+    /// The namespace's count of events at `through`.
+    pub total: i64,
     pub more: bool,
     pub events: Vec<Event>,
 }
 
 impl Store {
+    /// Rows are counted, so a gap shows whoever deleted them. `total` is that of the page which ended
+    /// at `after`. Without it, a history that begins only after that revision may be taken for a gap.
     pub async fn events_after(
         &self,
         namespace: &Namespace,
         after: Revision,
+        total: Option<i64>,
     ) -> Result<EventPage, Error> {
-        let call = Call::of("events_after")
+        let call = Call::of("event_page")
             .with("p_namespace", namespace)
             .with("p_after", after)
+            .with("p_total", total)
             .with("p_limit", PAGE_ROWS)
             .with("p_bytes", limits::MESSAGE_CUT_BYTES as u64);
         let rows = self.read(call.select(), DEADLINE).await?;
         let (header, rows) = rows.split_first().ok_or(sqlx::Error::RowNotFound)?;
-        let mut page = EventPage {
-            continues: header.try_get("continues")?,
+        let gap = EventPage {
+            continues: false,
             through: Revision(header.try_get("revision")?),
+            total: header.try_get("total")?,
             more: false,
             events: Vec::new(),
         };
-        let mut bytes = 0;
+        if !header.try_get::<bool, _>("continues")? {
+            return Ok(gap);
+        }
+        let (mut through, mut total) = (after.0, header.try_get::<i64, _>("total_before")?);
+        let (mut events, mut bytes) = (Vec::new(), 0);
         for row in rows {
+            let (last, base): (i64, i64) = (row.try_get(0)?, row.try_get(1)?);
+            let total_after: i64 = row.try_get("total")?;
+            // No commit fits between a cursor and the commit that it points into.
+            if base > through && total + (last - base) != total_after {
+                return Ok(gap);
+            }
+            (through, total) = (last, total_after);
             bytes += row.try_get::<&str, _>(3)?.len();
             for (revision, line) in lines(row)?.filter(|(revision, _)| *revision > after.0) {
-                page.events.extend(decode(row, revision, line)?);
+                events.extend(decode(row, revision, line)?);
             }
         }
-        page.more = rows.len() == PAGE_ROWS || bytes >= limits::MESSAGE_CUT_BYTES;
-        if let Some(last) = rows.last().filter(|_| page.more) {
-            page.through = Revision(last.try_get(0)?);
-        }
-        Ok(page)
+        Ok(if rows.len() == PAGE_ROWS || bytes >= limits::MESSAGE_CUT_BYTES {
+            EventPage { continues: true, through: Revision(through), total, more: true, events }
+        } else if total == gap.total {
+            EventPage { continues: true, events, ..gap }
+        } else {
+            gap
+        })
     }
 
     /// Up to `limit` events, newest first, starting with the revision `from`.

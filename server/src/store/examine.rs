@@ -182,7 +182,7 @@ impl Store {
     }
 
     pub async fn hears_hints(&self) -> Result<bool, Error> {
-        let mut listener = self.listen().await?;
+        let Some(mut listener) = self.listen().await? else { return Ok(false) };
         // The schema's function for this may not be there yet.
         let sql = format!("SELECT pg_notify('{CHANNEL}', 'echo {}')", self.0.server.0);
         self.0

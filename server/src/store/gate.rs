@@ -41,7 +41,6 @@ impl Store {
     pub(super) async fn beat_if_whole(&self, pool: &Pool, beat: &Call) -> Result<PgRow, Error> {
         let gate = &self.0.connector.gate;
         let sql = format!("SELECT leasehold.check_whole({EDITION}, false); {}", beat.select());
-        gate.note_schema();
         let mut row = pool.row_unguarded(sql.clone()).await;
         if row.as_ref().is_err_and(Error::may_be_of_the_schema) {
             let prepared = self.prepare(self.0.migrate).await;

@@ -2,18 +2,21 @@
 
 use std::sync::Arc;
 
-use sqlx::postgres::PgListener;
-use tokio::time::timeout;
+use sqlx::Row;
+use tokio::{sync::watch, time::timeout};
 
 use super::{
     Error, Store,
     call::{Call, Value},
-    connect::Relay,
+    connect::{Client, Listener, Relay},
     pool::{Connector, DEADLINE},
 };
 use crate::rules::{Key, Namespace, ServerId};
 
 pub(super) const CHANNEL: &str = "leasehold";
+const SESSION_ID: &str = "SELECT pg_backend_pid()";
+/// A busy pool that picks sessions at random passes one round in eight at most.
+const SESSION_ROUNDS: usize = 12;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Hint {
@@ -26,9 +29,10 @@ pub enum Hint {
 }
 
 pub struct HintListener {
-    listener: PgListener,
+    listener: Listener,
     server: ServerId,
     connector: Arc<Connector>,
+    moves: watch::Receiver<()>,
     _relay: Option<Relay>,
 }
 
@@ -37,9 +41,11 @@ impl HintListener {
     pub async fn next(&mut self) -> Result<Hint, Error> {
         loop {
             let notice = tokio::select! {
-                notice = self.listener.try_recv() => notice?.ok_or(sqlx::Error::PoolClosed)?,
-                () = self.connector.overdue.until_asking(true) => return Err(Error::Timeout(DEADLINE)),
+                notice = self.listener.raw.try_recv() => notice?,
+                () = self.connector.overdue.until_asking(true) => None,
+                _ = self.moves.changed() => None,
             };
+            let notice = notice.ok_or(sqlx::Error::PoolClosed)?;
             if let Some(hint) = self.parse(notice.payload()) {
                 return Ok(hint);
             }
@@ -78,15 +84,49 @@ impl Store {
             .map(drop)
     }
 
-    pub async fn listen(&self) -> Result<HintListener, Error> {
+    /// None behind a pooler in transaction mode. A LISTEN would stay on the pooled session, and
+    /// hand the hints to whichever application has that session next.
+    pub async fn listen(&self) -> Result<Option<HintListener>, Error> {
         let connector = self.0.connector.clone();
         connector.overdue.until_asking(false).await;
-        let connect = async {
-            let session = self.0.connector.hosts.primary::<PgListener>().await?;
-            let mut listener = session.client;
-            listener.listen(CHANNEL).await?;
-            Ok(HintListener { listener, server: self.0.server, connector, _relay: session.relay })
-        };
-        timeout(DEADLINE, connect).await.map_err(|_| Error::Timeout(DEADLINE))?
+        let moves = connector.moves.subscribe();
+        let session = in_time(connector.hosts.primary::<Listener>()).await?;
+        let mut listener = session.client;
+        if !session.is_direct && !self.keeps_its_session(&mut listener).await? {
+            return Ok(None);
+        }
+        in_time(listener.raw.listen(CHANNEL)).await?;
+        Ok(Some(HintListener {
+            listener,
+            server: self.0.server,
+            connector,
+            moves,
+            _relay: session.relay,
+        }))
     }
+
+    /// Tells a pooler's mode without changing any session. In transaction mode, a pool that takes its
+    /// sessions in turn moves the listener, and one that reuses the latest gives it to another client.
+    async fn keeps_its_session(&self, listener: &mut Listener) -> Result<bool, Error> {
+        let first = session_of(listener).await?;
+        for _ in 0..SESSION_ROUNDS {
+            if session_of(listener).await? != first
+                || self.0.pool.row_unguarded(SESSION_ID.into()).await?.try_get::<i32, _>(0)?
+                    == first
+                || session_of(listener).await? != first
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
+async fn session_of(listener: &mut Listener) -> Result<i32, Error> {
+    let row = in_time(listener.ask(SESSION_ID)).await?.pop();
+    Ok(row.ok_or(sqlx::Error::RowNotFound)?.try_get(0)?)
+}
+
+async fn in_time<T>(step: impl Future<Output = Result<T, impl Into<Error>>>) -> Result<T, Error> {
+    timeout(DEADLINE, step).await.map_err(|_| Error::Timeout(DEADLINE))?.map_err(Into::into)
 }

@@ -35,7 +35,7 @@ pub use error::Error;
 pub use events::EventPage;
 #[cfg(test)]
 pub use evidence::Evidence;
-pub use hints::Hint;
+pub use hints::{Hint, HintListener};
 pub use jobs::Piece;
 pub use keys::{Cut, LockRows, LockView, Selection};
 pub use load::{Load, Loaded};

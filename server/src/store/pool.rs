@@ -135,7 +135,7 @@ impl Pool {
     }
 }
 
-fn last(mut rows: Vec<PgRow>) -> Result<PgRow, Error> {
+pub(super) fn last(mut rows: Vec<PgRow>) -> Result<PgRow, Error> {
     Ok(rows.pop().ok_or(sqlx::Error::RowNotFound)?)
 }
 

@@ -1,6 +1,6 @@
 //! The pause in grants, as an operator sees and changes it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use sqlx::Row;
 
@@ -26,7 +26,7 @@ impl Store {
     ) -> Result<Recovery, Error> {
         let recovery = self.pause_grants(pause.unwrap_or(self.0.recovery_pause), reason).await?;
         // A failover that loses the pause then loses a heartbeat too, and so is noticed.
-        self.check_in(Instant::now(), false).await?;
+        self.beat_out_of_turn().await?;
         Ok(recovery)
     }
 
@@ -40,6 +40,8 @@ impl Store {
     }
 
     pub async fn end_recovery(&self) -> Result<Recovery, Error> {
+        // A pause that is due begins first, or it would outlast this call.
+        self.beat_out_of_turn().await?;
         self.recovery_after(&Call::of("end_recovery").select()).await
     }
 

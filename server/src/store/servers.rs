@@ -185,11 +185,15 @@ impl Store {
         })
     }
 
-    /// Follows a commit that was turned away with a beat out of turn, which does not lengthen this
-    /// server's life. A server that awaits admission beats often enough as it is.
+    /// A beat that does not lengthen this server's life.
+    pub(super) async fn beat_out_of_turn(&self) -> Result<CheckIn, Error> {
+        self.check_in(Instant::now(), true).await
+    }
+
+    /// Follows a commit that was turned away. A server that awaits admission beats often enough as it is.
     pub(super) async fn ask_to_commit(&self) -> Result<(), Error> {
         let is_admitted = !self.0.pulse.awaits_admission.load(Relaxed)
-            && self.check_in(Instant::now(), true).await?.is_admitted;
+            && self.beat_out_of_turn().await?.is_admitted;
         is_admitted.then_some(()).ok_or(Error::NotAdmitted)
     }
 

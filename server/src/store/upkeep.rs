@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use sqlx::Row;
+use sqlx::{Row, postgres::PgRow};
 
 use super::{
     Error, Store,
     call::Call,
     keys::{key, namespace},
-    pool::DEADLINE,
+    pool::{DEADLINE, last},
 };
 use crate::{
     limits,
@@ -31,6 +31,8 @@ pub struct Due {
 
 /// Several rounds' worth, since the more rows there are, the longer the rest after each scan.
 const DEAD_PER_REVIEW: usize = 16 * limits::KEYS_PER_CALL;
+/// Rows of each table that one statement deletes. It takes a few milliseconds.
+const LAPSED_PER_STEP: usize = 1000;
 
 impl Store {
     /// Looks at what has come due since `from`, or with none at the present alone.
@@ -39,11 +41,11 @@ impl Store {
             .with("p_from", from.map(|from| from.0))
             .with("p_limit", limits::KEYS_PER_CALL)
             .with("p_grace", GRACE);
-        let row = self.0.pool.run_for_row(call.select()).await?;
+        let row = last(self.step(call).await?)?;
         let mut keys = Vec::new();
         if row.try_get::<i64, _>("taken")? > 0 {
             let call = Call::of("taken_keys").with("p_ticket", row.try_get::<i64, _>("ticket")?);
-            for row in self.0.pool.run(call.select(), DEADLINE).await? {
+            for row in self.step(call).await? {
                 keys.push((namespace(&row)?, key(&row)?));
             }
         }
@@ -55,8 +57,8 @@ impl Store {
     /// The first time from `from` on at which a key came due, if that is more than `slack` ago.
     pub async fn oldest_due(&self, from: Time, slack: Duration) -> Result<Option<Time>, Error> {
         let call = Call::of("oldest_due").with("p_from", from).with("p_slack", slack);
-        let row = self.read(call.select(), SCAN_DEADLINE).await?.pop();
-        Ok(row.ok_or(sqlx::Error::RowNotFound)?.try_get::<Option<i64>, _>(0)?.map(Time))
+        let row = last(self.read(call.select(), SCAN_DEADLINE).await?)?;
+        Ok(row.try_get::<Option<i64>, _>(0)?.map(Time))
     }
 
     /// The lines in which this server has rows, and in others some waiters of long-dead servers.
@@ -75,10 +77,20 @@ impl Store {
             .collect()
     }
 
-    /// Deletes what has run out, and names some of the namespaces that have history to trim.
-    pub async fn tidy(&self, age: Duration, events: u64) -> Result<Vec<String>, Error> {
-        let call = Call::of("tidy").with("p_age", age).with("p_events", events);
-        Ok(self.0.pool.run_for_row(call.select()).await?.try_get(0)?)
+    /// Deletes some of what ran out at `from` or later. If there may be more: where to go on from.
+    pub async fn delete_lapsed(&self, from: Time) -> Result<Option<Time>, Error> {
+        let call = Call::of("delete_lapsed").with("p_from", from).with("p_limit", LAPSED_PER_STEP);
+        Ok(last(self.step(call).await?)?.try_get::<Option<i64>, _>(0)?.map(Time))
+    }
+
+    /// Some of those with events past either limit, or with nothing left at all.
+    pub async fn namespaces_to_trim(
+        &self,
+        age: Duration,
+        events: u64,
+    ) -> Result<Vec<String>, Error> {
+        let call = Call::of("namespaces_to_trim").with("p_age", age).with("p_events", events);
+        Ok(last(self.step(call).await?)?.try_get(0)?)
     }
 
     /// Deletes some of the events past either limit. True if there may be more.
@@ -87,6 +99,14 @@ impl Store {
             .with("p_namespace", namespace)
             .with("p_age", age)
             .with("p_events", events);
-        Ok(self.0.pool.run_for_row(call.select()).await?.try_get(0)?)
+        Ok(last(self.step(call).await?)?.try_get(0)?)
+    }
+
+    /// Runs a bounded piece of upkeep. Like a read it has its own time limit, since a role's
+    /// `statement_timeout` that is meant for quick calls would cancel the same piece for ever.
+    async fn step(&self, call: Call) -> Result<Vec<PgRow>, Error> {
+        let limit = DEADLINE.as_millis() * 3 / 4;
+        let sql = format!("SET LOCAL statement_timeout = {limit}; {}", call.select());
+        self.0.pool.run(sql, DEADLINE).await
     }
 }

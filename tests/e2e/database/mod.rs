@@ -14,6 +14,7 @@ mod rewinds;
 mod sessions;
 mod setups;
 mod upgrade;
+mod upkeep;
 
 use leasehold_proto::reason::{ALREADY_DONE, DATABASE_UNAVAILABLE};
 use leasehold_proto::v1::EventKind::{Acquired, Expired, Released};

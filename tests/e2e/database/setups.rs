@@ -65,7 +65,7 @@ async fn nothing_is_granted_while_a_synchronous_standby_is_absent() {
     };
 
     require_standby("absent").await;
-    eventually("the heartbeat to wait", async || waits_for_standby("heartbeat").await).await;
+    eventually("the heartbeat to wait", async || waits_for_standby("beat").await).await;
     assert_unavailable(&calls).await;
     assert!(
         waits_for_standby("commit_round").await,

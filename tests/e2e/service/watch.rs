@@ -134,6 +134,51 @@ async fn resuming_from_trimmed_history_gives_a_snapshot() {
 }
 
 #[tokio::test]
+async fn resuming_across_events_that_somebody_deleted_gives_a_snapshot() {
+    let cluster = Cluster::start(1).await;
+    let (calls, database) = (cluster.servers[0].calls(), &cluster.database);
+    let nth_newest = |n| {
+        let row =
+            format!("SELECT revision FROM leasehold.events ORDER BY 1 DESC OFFSET {n} LIMIT 1");
+        format!("DELETE FROM leasehold.events WHERE revision = ({row})")
+    };
+    let everything = "TRUNCATE leasehold.events".to_owned();
+    let mut leader = calls.take("leader", "first").await;
+    for (deletion, later_events) in
+        [(&everything, 0), (&everything, 1), (&nth_newest(0), 0), (&nth_newest(1), 0)]
+    {
+        let mut watcher = Watcher::start(&calls, watching(Target::Key("leader".into()))).await;
+        watcher.move_to(&calls);
+        calls.release(&leader).await;
+        leader = calls.take("leader", "next").await;
+        database.execute(deletion).await;
+        for _ in 0..later_events {
+            calls.take("later", "a").await;
+        }
+        watcher.until(deletion, |watcher| watcher.snapshots.len() == 2).await;
+        assert_eq!(Vec::from_iter(watcher.leases), [("leader".into(), token(&leader))]);
+    }
+}
+
+#[tokio::test]
+async fn a_watcher_that_missed_nothing_gets_events_though_the_history_is_empty() {
+    let cluster = Cluster::start(1).await;
+    let calls = cluster.servers[0].calls();
+    let mut watcher = Watcher::everything(&calls).await;
+    let leader = calls.take("leader", "a").await;
+    watcher.story(1).await;
+    // With a second event it is certain that the watcher has caught up with its server's buffer.
+    calls.take("other", "a").await;
+    watcher.story(2).await;
+    cluster.database.execute("TRUNCATE leasehold.events").await;
+
+    calls.renew(&leader).await.unwrap();
+    calls.release(&leader).await;
+    assert_eq!(watcher.story(3).await[2], (Released, "leader"));
+    assert_eq!(watcher.snapshots.len(), 1);
+}
+
+#[tokio::test]
 async fn resuming_from_a_revision_that_never_was_gives_a_snapshot() {
     let cluster = Cluster::start(1).await;
     let calls = cluster.servers[0].calls();

@@ -1,15 +1,20 @@
 //! Has the rules look at keys that time has changed, and at rows in line that no call stands behind.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep_until};
 
 use super::Pace;
 use crate::{
-    engine::{Call, Engine},
+    engine::{Call, Engine, Error},
     limits,
     rules::{Command, Key, LeaseId, Namespace, Time},
+    store,
 };
 
 /// A lease granted meanwhile is found this late at worst, well within the second promised.
@@ -20,12 +25,15 @@ const LOOK_BACK: Duration = Duration::from_secs(1);
 const STRAGGLERS_EVERY: Duration = Duration::from_secs(2);
 const REVIEW_EVERY: Duration = Duration::from_secs(3);
 
+/// A key to look at, and perhaps a dead waiter in its line.
+type Item = (Namespace, Key, Option<LeaseId>);
+
 impl Engine {
     pub(super) async fn sweep(self) {
         let (mut from, mut looked_back) = (None, Instant::now());
         loop {
             self.until_ready().await;
-            let due = self.or_log(self.0.store.take_due(from).await);
+            let due = self.or_log("finding due keys", self.0.store.take_due(from).await);
             let now = Instant::now();
             let Some(due) = due else {
                 from = None;
@@ -51,8 +59,9 @@ impl Engine {
         loop {
             self.until_ready().await;
             let mut oldest = pace.time(store.oldest_due(Time::default(), LOOK_BACK)).await;
-            while let Some(Some(from)) = self.or_log(oldest)
-                && let Some(due) = self.or_log(store.take_due(Some(from)).await)
+            while let Some(Some(from)) = self.or_log("finding overdue keys", oldest)
+                && let Some(due) =
+                    self.or_log("taking overdue keys", store.take_due(Some(from)).await)
             {
                 self.sweep_due(due.keys).await;
                 oldest = store.oldest_due(due.reached, LOOK_BACK).await;
@@ -66,24 +75,43 @@ impl Engine {
         loop {
             self.until_ready().await;
             let lines = pace.time(self.0.store.lines_to_review()).await;
-            let lines = self.or_log(lines).unwrap_or_default().into_iter();
+            let lines = self.or_log("reviewing lines", lines).unwrap_or_default().into_iter();
             let (dead, mut own): (Vec<_>, Vec<_>) = lines.partition(|(.., dead)| dead.is_some());
             own.retain(|(namespace, key, _)| !self.is_awaited(namespace, key));
-            self.sweep_keys(own).await;
-            for some in dead.chunks(limits::KEYS_PER_CALL) {
-                self.sweep_keys(some.iter().cloned()).await;
-            }
+            self.sweep_in_steps(&own).await;
+            self.sweep_in_steps(&dead).await;
             pace.rest(if dead.is_empty() { REVIEW_EVERY } else { SWEEP_AT_LEAST_EVERY }).await;
         }
     }
 
     async fn sweep_due(&self, keys: Vec<(Namespace, Key)>) {
-        self.sweep_keys(keys.into_iter().map(|(namespace, key)| (namespace, key, None))).await;
+        let items = keys.into_iter().map(|(namespace, key)| (namespace, key, None));
+        self.sweep_in_steps(&Vec::from_iter(items)).await;
     }
 
-    async fn sweep_keys(&self, keys: impl IntoIterator<Item = (Namespace, Key, Option<LeaseId>)>) {
+    /// Sweeps share their commits with calls, so the role's `statement_timeout` applies to them.
+    /// The step halves when Postgres cancels one, and grows back slowly.
+    async fn sweep_in_steps(&self, mut items: &[Item]) {
+        while !items.is_empty() {
+            let step = self.0.sweep_step.load(Relaxed);
+            let (some, rest) = items.split_at(step.min(items.len()));
+            let error = self.sweep_together(some).await;
+            self.0.failures.note("ending what has run out", error.as_deref());
+            if some.len() > 1 && error.as_deref().is_some_and(store::Error::was_cancelled) {
+                self.0.sweep_step.store(some.len() / 2, Relaxed);
+                continue;
+            } else if error.is_none() {
+                let longer = step + step.div_ceil(16);
+                self.0.sweep_step.store(longer.min(limits::KEYS_PER_CALL), Relaxed);
+            }
+            items = rest;
+        }
+    }
+
+    /// Gives the first error from the database, if there is one.
+    async fn sweep_together(&self, items: &[Item]) -> Option<Arc<store::Error>> {
         let mut namespaces: BTreeMap<Namespace, BTreeMap<Key, Vec<LeaseId>>> = BTreeMap::new();
-        for (namespace, key, dead) in keys {
+        for (namespace, key, dead) in items.iter().cloned() {
             namespaces.entry(namespace).or_default().entry(key).or_default().extend(dead);
         }
         let now = Instant::now().into_std();
@@ -93,6 +121,9 @@ impl Engine {
                 keys.into_iter().map(|(key, dead)| Call::new(Command::Sweep { key, dead }, now));
             self.submit(&namespace, calls, None)
         });
-        join_all(answers).await;
+        join_all(answers).await.into_iter().find_map(|answer| match answer {
+            Ok(Err(Error::Store(error))) => Some(error),
+            _ => None,
+        })
     }
 }

@@ -10,13 +10,13 @@ use std::{
 };
 
 use tokio::{
-    sync::Notify,
+    sync::{Notify, watch},
     time::{sleep, timeout_at},
 };
 
 use crate::{
     engine::Engine,
-    store::{self, Hint},
+    store::{self, Hint, HintListener},
     sync::Locked,
 };
 
@@ -27,11 +27,16 @@ const POLL_COST: Duration = Duration::from_micros(100);
 const EVENT_HINT_GAP: Duration = Duration::from_millis(3);
 const ECHO_EVERY: Duration = Duration::from_secs(15);
 const ECHO_WITHIN: Duration = Duration::from_secs(2);
+const RECONNECT_AFTER: Duration = Duration::from_millis(250);
+/// How often a server that hears no hints finds out whether that has changed.
+const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(60);
 const OUTBOX_SIZE: usize = 10_000;
 
 #[derive(Default)]
 pub struct Outbox {
     pub others_watch: AtomicBool,
+    /// Whether hints reach this server, and so presumably the others. None until that is known.
+    arrive: watch::Sender<Option<bool>>,
     waiting: Mutex<HashSet<Hint>>,
     wake: Notify,
 }
@@ -44,17 +49,33 @@ impl Outbox {
             self.wake.notify_one();
         }
     }
+
+    fn is_deaf(&self) -> bool {
+        *self.arrive.borrow() == Some(false)
+    }
+
+    fn set_arrive(&self, arrive: bool) {
+        match (self.arrive.send_replace(Some(arrive)), arrive) {
+            (None | Some(true), false) => tracing::info!(
+                "notifications do not arrive, as behind a pooler in transaction mode, so this server \
+                 sends none, and is polling every {POLL_EVERY:?} while it has waiters or watchers"
+            ),
+            (Some(false), true) => tracing::info!("notifications arrive again"),
+            _ => {}
+        }
+    }
 }
 
 impl Engine {
     pub(super) async fn send_hints(self) {
         let outbox = &self.0.hints;
+        let _ = outbox.arrive.subscribe().wait_for(Option::is_some).await;
         loop {
             outbox.wake.notified().await;
             let hints = std::mem::take(&mut *outbox.waiting.locked());
             let only_events = hints.iter().all(|hint| matches!(hint, Hint::Events(_)));
-            if !hints.is_empty() {
-                self.or_log(self.0.store.send_hints(hints).await);
+            if !hints.is_empty() && !outbox.is_deaf() {
+                self.or_log("sending hints", self.0.store.send_hints(hints).await);
             }
             if only_events {
                 sleep(EVENT_HINT_GAP).await;
@@ -63,41 +84,48 @@ impl Engine {
     }
 
     pub(super) async fn hear_hints(self) {
-        let mut worked = true;
+        // One connection that never hears its echo may just have been cut, so it takes two in a row.
+        let mut deaf_connections = 0;
         loop {
             self.until_ready().await;
-            let mut pause = Duration::from_millis(250);
-            if self.or_log(self.hear_until_silent(&mut worked).await).is_some() {
-                if std::mem::take(&mut worked) {
-                    tracing::info!(
-                        "LISTEN hears nothing, as behind a transaction pooler, so this server polls \
-                         (polling every {POLL_EVERY:?} while it has waiters or watchers)"
-                    );
-                } else {
-                    pause = ECHO_EVERY * 4;
+            let arrive = match self.or_log("listening for hints", self.0.store.listen().await) {
+                Some(Some(listener)) => {
+                    match self.hear_until_silent(listener).await {
+                        Ok(false) => deaf_connections += 1,
+                        Ok(true) | Err(_) => deaf_connections = 0,
+                    }
+                    deaf_connections < 2
                 }
+                Some(None) => false,
+                None => true,
+            };
+            if !arrive {
+                self.0.hints.set_arrive(false);
             }
-            sleep(pause).await;
+            sleep(if arrive { RECONNECT_AFTER } else { LISTEN_AGAIN_AFTER }).await;
         }
     }
 
-    /// A connection can die without a word, so the server sends itself an echo now and then.
-    async fn hear_until_silent(&self, worked: &mut bool) -> Result<(), store::Error> {
-        let mut listener = self.0.store.listen().await?;
+    /// A connection can die without a word, so the server sends itself an echo now and then. This
+    /// ends when an echo was sent and did not arrive, and tells whether an earlier one did.
+    async fn hear_until_silent(&self, mut listener: HintListener) -> Result<bool, store::Error> {
+        let mut has_echoed = false;
         loop {
-            self.0.hints.send(Hint::Echo);
-            let (mut until, mut echoed) = (Instant::now() + ECHO_WITHIN, false);
+            let sent = self.0.store.send_hints([Hint::Echo]).await;
+            let mut is_owed = self.or_log("sending hints", sent).is_some();
+            let mut until = Instant::now() + if is_owed { ECHO_WITHIN } else { ECHO_EVERY };
             while let Ok(hint) = timeout_at(until.into(), listener.next()).await {
                 match hint? {
                     Hint::Events(namespace) => self.wake_feed(&namespace),
                     Hint::Turn(_, namespace, key) => self.poke(&namespace, &key),
                     Hint::Echo => {
-                        (until, echoed, *worked) = (Instant::now() + ECHO_EVERY, true, true)
+                        (until, is_owed, has_echoed) = (Instant::now() + ECHO_EVERY, false, true);
+                        self.0.hints.set_arrive(true);
                     }
                 }
             }
-            if !echoed {
-                return Ok(());
+            if is_owed {
+                return Ok(has_echoed);
             }
         }
     }
@@ -110,7 +138,7 @@ impl Engine {
             for (namespace, feed) in self.0.feeds.locked().iter() {
                 known.push((namespace.clone(), None, feed.through()));
             }
-            self.0.store.set_watching(!known.is_empty());
+            self.0.store.set_watching(!known.is_empty() && !self.0.hints.is_deaf());
             self.for_each_lane(|namespace, lane| {
                 let versions = lane.awaited();
                 known.extend(
@@ -118,7 +146,9 @@ impl Engine {
                 );
             });
             if !known.is_empty() {
-                for place in self.or_log(self.0.store.changed(&known).await).unwrap_or_default() {
+                let changed =
+                    self.or_log("looking for changes", self.0.store.changed(&known).await);
+                for place in changed.unwrap_or_default() {
                     match &known[place] {
                         (namespace, Some(key), _) => self.poke(namespace, key),
                         (namespace, None, _) => self.wake_feed(namespace),

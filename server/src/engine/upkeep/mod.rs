@@ -1,6 +1,7 @@
 //! The work that no caller asks for. Every server does all of it, so none is a leader.
 
 mod expiry;
+mod failures;
 mod heartbeat;
 mod hints;
 mod survey;
@@ -8,6 +9,7 @@ mod tidy;
 
 use std::time::{Duration, Instant};
 
+pub(super) use failures::Failures;
 #[cfg(test)]
 pub(super) use heartbeat::{CUT_OFF_AFTER, beat_every};
 pub(super) use hints::Outbox;
@@ -48,7 +50,8 @@ impl Engine {
         self.spawn(self.clone().sweep());
         self.spawn(self.clone().sweep_stragglers());
         self.spawn(self.clone().review_lines());
-        self.spawn(self.clone().tidy());
+        self.spawn(self.clone().delete_lapsed());
+        self.spawn(self.clone().trim_history());
         self.spawn(self.clone().survey_jobs());
         self.spawn(self.clone().poll());
         self.spawn(self.clone().send_hints());
@@ -64,17 +67,21 @@ impl Engine {
     }
 
     async fn until_ready(&self) {
+        if !*self.0.ready.borrow() {
+            // The heartbeat reports an outage, so failures count afresh after one.
+            self.0.failures.forget();
+        }
         // The sender lives as long as the engine.
         let _ = self.readiness().wait_for(|ready| *ready).await;
     }
 
-    /// The heartbeat reports an outage, so the other tasks mention only what it would not.
-    pub(super) fn or_log<T>(&self, result: Result<T, store::Error>) -> Option<T> {
-        match &result {
-            Err(error) if error.is_transient() => tracing::debug!(%error, "background work failed"),
-            Err(error) => tracing::error!(%error, "background work failed"),
-            Ok(_) => {}
-        }
+    /// Logs an error of `work` if it takes an operator, or has lasted while the database was there.
+    pub(super) fn or_log<T>(
+        &self,
+        work: &'static str,
+        result: Result<T, store::Error>,
+    ) -> Option<T> {
+        self.0.failures.note(work, result.as_ref().err());
         result.ok()
     }
 }

@@ -31,7 +31,8 @@ impl Engine {
         let mut pace = Pace::default();
         loop {
             self.until_ready().await;
-            if let Some(survey) = self.or_log(pace.time(self.take_survey()).await) {
+            if let Some(survey) = self.or_log("surveying jobs", pace.time(self.take_survey()).await)
+            {
                 *self.0.survey.locked() = Arc::new(survey);
             }
             pace.rest(SURVEY_EVERY).await;

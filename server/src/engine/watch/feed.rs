@@ -112,8 +112,11 @@ impl Engine {
 
     /// Its first read is from revision zero, which never continues, and so finds the present.
     async fn fill(self, namespace: Namespace, feed: Arc<Feed>) {
+        let mut total = None;
         loop {
-            let page = self.or_log(self.0.store.events_after(&namespace, feed.through()).await);
+            let page = self.0.store.events_after(&namespace, feed.through(), total).await;
+            let page = self.or_log("reading events for watchers", page);
+            total = page.as_ref().map(|page| page.total).or(total);
             let mut more = page.as_ref().is_some_and(|page| page.more);
             page.into_iter().for_each(|page| feed.add(page));
             sleep(READ_GAP + GAP_PER_WATCHER * feed.news.receiver_count() as u32).await;

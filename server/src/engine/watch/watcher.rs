@@ -126,7 +126,7 @@ impl Watcher {
     }
 
     async fn catch_up(&mut self) -> Result<Vec<Event>, Error> {
-        let mut page = self.engine.0.store.events_after(&self.namespace, self.cursor).await?;
+        let mut page = self.engine.0.store.events_after(&self.namespace, self.cursor, None).await?;
         page.events.retain(|event| self.wants(event));
         if page.events.len() > EVENTS_PER_UPDATE {
             page.events.truncate(EVENTS_PER_UPDATE);

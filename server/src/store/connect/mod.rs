@@ -19,10 +19,13 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use leasehold_proto::dns::Name;
 pub(super) use relay::Relay;
 use sqlx::{
-    ConnectOptions, PgConnection, Row,
+    ConnectOptions, PgConnection, PgPool, Row,
     postgres::{PgConnectOptions, PgListener, PgPoolOptions, PgRow},
 };
-use tokio::{task::spawn_blocking, time::{sleep, timeout}};
+use tokio::{
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
 
 use super::{
     Error,
@@ -52,17 +55,32 @@ impl Client for PgConnection {
     }
 }
 
-impl Client for PgListener {
+/// A connection that can receive notifications. sqlx gives those only to one from a pool.
+pub(super) struct Listener {
+    pub raw: PgListener,
+    pool: PgPool,
+}
+
+impl Client for Listener {
     async fn open(options: PgConnectOptions) -> sqlx::Result<Self> {
         let pool = PgPoolOptions::new().max_connections(1).max_lifetime(None).idle_timeout(None);
-        let mut listener = Self::connect_with(&pool.connect_lazy_with(options)).await?;
+        let pool = pool.connect_lazy_with(options);
+        let mut raw = PgListener::connect_with(&pool).await?;
         // The options are good for one connection.
-        listener.eager_reconnect(false);
-        Ok(listener)
+        raw.eager_reconnect(false);
+        Ok(Self { raw, pool })
     }
 
     async fn ask(&mut self, sql: &'static str) -> sqlx::Result<Vec<PgRow>> {
-        sqlx::raw_sql(sql).fetch_all(self).await
+        sqlx::raw_sql(sql).fetch_all(&mut self.raw).await
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        // The call alone marks the pool closed. An open pool would test the connection that it gets
+        // back, and warn that its relay has gone.
+        drop(self.pool.close());
     }
 }
 
@@ -223,7 +241,16 @@ async fn session<C: Client>(target: &Target, route: &Route) -> Result<Session<C>
     let (read_committed, postmaster) = (row.try_get(1)?, row.try_get(2)?);
     let is_direct = row.try_get::<Option<&str>, _>(3)? == Some(target.application_name.as_str());
     let (process, target) = ((row.try_get(4)?, row.try_get(5)?), target.clone());
-    Ok(Session { client, relay, protection, read_committed, is_direct, postmaster, target, process })
+    Ok(Session {
+        client,
+        relay,
+        protection,
+        read_committed,
+        is_direct,
+        postmaster,
+        target,
+        process,
+    })
 }
 
 impl fmt::Display for Target {

@@ -4,7 +4,7 @@ use sqlx::Row;
 
 use super::{EDITION, Error, Store, functions};
 
-/// The columns that servers have used since migration 6.
+/// The columns of today's tables. A test fails if one is not listed.
 const COLUMNS: &str = "
     ('namespaces', 'name revision born history_start trimmed swept events generation writes survived'),
     ('keys', 'version due check_at reserved_by reserved_until in_use has_line is_job namespace key state \
@@ -14,7 +14,10 @@ const COLUMNS: &str = "
     ('events', 'revision base total namespace voided body'),
     ('trails', 'revision namespace key name'),
     ('servers', 'id alive_until beat watching generation reprieved'),
-    ('cluster', 'one paused_until reason witnesses identity postmaster_start keys_oid checked_at high_water'),
+    ('cluster', 'one paused_until reason witnesses identity postmaster_start keys_oid checked_at high_water \
+                 sealed_as sealed_in'),
+    ('roster', 'server seat admitted seen_by'),
+    ('canary', 'one'),
     ('memos', 'version until name path id note'),
     ('outputs', 'token size written namespace key tail'),
     ('departures', 'server attempt until'),

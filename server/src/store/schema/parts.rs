@@ -58,6 +58,7 @@ pub(super) const PARTS: &[Part] = &[
     key(4, "editions", "edition", "edition"),
     key(5, "outputs", "namespace, key, token", "size DESC"),
     key(6, "departures", "server, attempt", "until DESC"),
+    key(8, "roster", "server", "admitted"),
     index(1, "keys", "keys_check_at", "(check_at)"),
     index(1, "keys", "keys_jobs", "(namespace, key, generation) WHERE is_job"),
     index(1, "waiters", "waiters_line", "(namespace, key, ticket)"),

@@ -1,24 +1,37 @@
 -- Reads of events: forwards for Watch, backwards for History.
 
--- The commits after a revision, up to a number and a size. They follow a row with no body, which has
--- the namespace's revision and says whether the history reaches from p_after to it.
-CREATE OR REPLACE FUNCTION leasehold.events_after(p_namespace text, p_after bigint, p_limit integer, p_bytes bigint)
-RETURNS TABLE (revision bigint, base bigint, voided integer[], body text, continues boolean)
-LANGUAGE plpgsql STABLE
+-- The commits after a revision, up to a number and a size. They follow a row with no body, which has the
+-- namespace's revision and count of events, and says whether a Watch may resume from p_after. Its
+-- total_before is the count at p_after: p_total if the caller knows it, or else by the rows that are left.
+CREATE OR REPLACE FUNCTION leasehold.event_page(
+    p_namespace text, p_after bigint, p_total bigint, p_limit integer, p_bytes bigint
+) RETURNS TABLE (
+    revision bigint, base bigint, voided integer[], body text, total bigint, continues boolean, total_before bigint
+) LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off
 SET plan_cache_mode = force_generic_plan
 AS $$
+DECLARE
+    v_trimmed bigint;
 BEGIN
     -- Revision 1 is that of a namespace with no row. Any other before its birth is of a past life.
-    SELECT n.revision, p_after BETWEEN n.history_start AND n.revision AND (p_after = 1 OR p_after >= n.born)
-    INTO revision, continues FROM leasehold.namespace_row(p_namespace) n;
+    SELECT n.revision, n.events, n.trimmed,
+           p_after BETWEEN n.history_start AND n.revision AND (p_after = 1 OR p_after >= n.born)
+    INTO revision, total, v_trimmed, continues FROM leasehold.namespace_row(p_namespace) n;
     IF NOT FOUND THEN
-        revision := 1; continues := p_after = 1;
+        revision := 1; total := 0; continues := p_after = 1;
+    END IF;
+    total_before := CASE WHEN p_after = revision THEN total ELSE p_total END;
+    IF continues AND total_before IS NULL THEN
+        total_before := coalesce(
+            (SELECT e.total FROM leasehold.events e
+             WHERE e.namespace = p_namespace AND e.revision > v_trimmed AND e.revision <= p_after
+             ORDER BY e.revision DESC LIMIT 1), 0);
     END IF;
     RETURN NEXT;
     IF continues THEN
-        FOR revision, base, voided, body IN
-            SELECT e.revision, e.base, e.voided, e.body FROM leasehold.events e
+        FOR revision, base, voided, body, total IN
+            SELECT e.revision, e.base, e.voided, e.body, e.total FROM leasehold.events e
             WHERE e.namespace = p_namespace AND e.revision > p_after ORDER BY e.revision LIMIT p_limit
         LOOP
             RETURN NEXT;
@@ -27,6 +40,13 @@ BEGIN
         END LOOP;
     END IF;
 END $$;
+
+-- The same without the counts, for servers of 0.1.1.
+CREATE OR REPLACE FUNCTION leasehold.events_after(p_namespace text, p_after bigint, p_limit integer, p_bytes bigint)
+RETURNS TABLE (revision bigint, base bigint, voided integer[], body text, continues boolean)
+LANGUAGE sql STABLE AS $$
+    SELECT revision, base, voided, body, continues FROM leasehold.event_page(p_namespace, p_after, 0, p_limit, p_bytes)
+$$;
 
 -- The commits that hold the p_limit revisions up to p_from, newest first.
 CREATE OR REPLACE FUNCTION leasehold.events_before(p_namespace text, p_from bigint, p_limit integer)

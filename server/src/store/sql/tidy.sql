@@ -1,23 +1,47 @@
 -- Deletes what is no longer needed.
 
--- Clears out old marks, memos, departures and servers, and names the namespaces that trim has work in.
-CREATE OR REPLACE FUNCTION leasehold.tidy(p_age bigint, p_events bigint) RETURNS text[] LANGUAGE plpgsql
+-- Deletes old servers, and up to p_limit each of the marks, memos and departures that ran out at p_from
+-- or later. If there may be more, it gives the p_from for the next call, which then passes no deleted row.
+CREATE OR REPLACE FUNCTION leasehold.delete_lapsed(p_from bigint, p_limit integer) RETURNS bigint LANGUAGE plpgsql
+SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET lock_timeout = '3s'
+AS $$
+DECLARE
+    v_now bigint := leasehold.clock();
+    v_next bigint;
+BEGIN
+    PERFORM set_config('synchronous_commit', 'off', true);
+    WITH marks AS (
+        DELETE FROM leasehold.marks
+        WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.marks WHERE done_until BETWEEN p_from AND v_now
+                                ORDER BY done_until LIMIT p_limit FOR UPDATE SKIP LOCKED))
+        RETURNING done_until AS until
+    ), memos AS (
+        DELETE FROM leasehold.memos
+        WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.memos WHERE until BETWEEN p_from AND v_now
+                                ORDER BY until LIMIT p_limit FOR UPDATE SKIP LOCKED))
+        RETURNING until
+    ), departures AS (
+        DELETE FROM leasehold.departures
+        WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.departures WHERE until BETWEEN p_from AND v_now
+                                ORDER BY until LIMIT p_limit FOR UPDATE SKIP LOCKED))
+        RETURNING until
+    )
+    SELECT least((SELECT max(until) FROM marks HAVING count(*) = p_limit),
+                 (SELECT max(until) FROM memos HAVING count(*) = p_limit),
+                 (SELECT max(until) FROM departures HAVING count(*) = p_limit))
+    INTO v_next;
+    DELETE FROM leasehold.servers
+    WHERE id IN (SELECT id FROM leasehold.servers WHERE alive_until < v_now - 86400000000 FOR UPDATE SKIP LOCKED);
+    RETURN v_next;
+END $$;
+
+-- Some of the namespaces that trim has work in.
+CREATE OR REPLACE FUNCTION leasehold.namespaces_to_trim(p_age bigint, p_events bigint) RETURNS text[] LANGUAGE plpgsql
 SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET lock_timeout = '3s'
 AS $$
 DECLARE
     v_now bigint := leasehold.clock();
 BEGIN
-    DELETE FROM leasehold.marks
-    WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.marks WHERE done_until <= v_now
-                            ORDER BY done_until LIMIT 100000 FOR UPDATE SKIP LOCKED));
-    DELETE FROM leasehold.memos
-    WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.memos WHERE until <= v_now
-                            ORDER BY until LIMIT 100000 FOR UPDATE SKIP LOCKED));
-    DELETE FROM leasehold.departures
-    WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.departures WHERE until <= v_now
-                            ORDER BY until LIMIT 100000 FOR UPDATE SKIP LOCKED));
-    DELETE FROM leasehold.servers
-    WHERE id IN (SELECT id FROM leasehold.servers WHERE alive_until < v_now - 86400000000 FOR UPDATE SKIP LOCKED);
     RETURN ARRAY(
         SELECT n.name FROM leasehold.namespaces_after('') n
         WHERE coalesce(
@@ -26,6 +50,13 @@ BEGIN
             (SELECT k.key FROM leasehold.keys k WHERE k.namespace = n.name ORDER BY k.key LIMIT 1) IS NULL
             AND (SELECT m.key FROM leasehold.marks m WHERE m.namespace = n.name ORDER BY m.key LIMIT 1) IS NULL)
         ORDER BY random() LIMIT 200);
+END $$;
+
+-- Both of the above, as servers up to 0.1.1 call them: once in 5 s, so it must keep up in one step.
+CREATE OR REPLACE FUNCTION leasehold.tidy(p_age bigint, p_events bigint) RETURNS text[] LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM leasehold.delete_lapsed(0, 100000);
+    RETURN leasehold.namespaces_to_trim(p_age, p_events);
 END $$;
 
 -- Deletes a bounded amount of old history, or the namespace if nothing is left. True if there may be more.
@@ -75,6 +106,10 @@ BEGIN
         WHERE FOUND AND name = p_namespace AND generation = v_space.generation AND revision = v_space.revision
           AND NOT EXISTS (SELECT FROM leasehold.keys WHERE namespace = p_namespace)
           AND NOT EXISTS (SELECT FROM leasehold.marks WHERE namespace = p_namespace);
+        IF FOUND THEN
+            -- Trails go with their events, unless somebody has deleted the events.
+            DELETE FROM leasehold.trails WHERE namespace = p_namespace AND revision > v_space.trimmed;
+        END IF;
     END IF;
     RETURN v_more;
 END $$;

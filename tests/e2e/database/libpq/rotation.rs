@@ -7,6 +7,7 @@ use std::{fs, slice};
 use leasehold_proto::v1::AcquireRequest;
 use leasehold_tests::request::acquire;
 use leasehold_tests::{Server, ServerBuilder, eventually};
+use sqlx::{Connection, PgConnection};
 use tokio::time::sleep;
 
 use super::Site;
@@ -45,6 +46,26 @@ async fn everything_works_on_a_url_as_neon_prints_it() {
         calls.acquire(request).await.unwrap();
     }
     assert_eq!(servers[1].calls().list(Default::default()).await.concat().len(), 300);
+}
+
+#[tokio::test]
+async fn a_clean_stop_over_tls_warns_of_nothing() {
+    let site = Site::start().await;
+    let mut server = builder(&site, "{url}?sslmode=require").start().await;
+    let database = site.fill("{url}");
+    let mut connection = PgConnection::connect(&database).await.unwrap();
+    eventually("the server to listen for hints", async || {
+        let listeners = sqlx::raw_sql("SELECT FROM pg_stat_activity WHERE query LIKE 'LISTEN%'");
+        !listeners.fetch_all(&mut connection).await.unwrap().is_empty()
+    })
+    .await;
+    let calls = server.calls();
+    calls.take("k", "a").await;
+
+    assert!(server.terminate().await.success());
+    let log = server.log();
+    let last_words = log.split_once("stopping").unwrap().1;
+    assert!(!last_words.contains("WARN") && !last_words.contains("ERROR"), "{log}");
 }
 
 #[tokio::test]

@@ -11,8 +11,9 @@ use super::{Backup, Writer, assert_nothing_is_lost, contents, doctor, migrate, t
 use crate::database::try_when_back;
 
 /// What servers of 0.1.1 did during a restore: they made a namespace, two keys and rows for themselves
-/// afresh, beside those that were loaded later.
+/// afresh, beside those that were loaded later. The job is made recent, since one is forgotten after a week.
 const SECOND_ROWS: &str = r#"
+    UPDATE leasehold.keys SET state = jsonb_set(state::jsonb, '{job,offered}', to_jsonb(leasehold.clock())) WHERE is_job;
     INSERT INTO leasehold.namespaces (name, revision, born) SELECT 'default', now, now FROM leasehold.clock() now;
     INSERT INTO leasehold.keys (namespace, key, generation, version, due, check_at, in_use, has_line, is_job, state)
     SELECT 'default', key, -now, now, now, now, false, false, false, '{"o":"too early","c":1}'
@@ -97,6 +98,25 @@ async fn the_loss_of_any_key_index_or_trigger_is_seen_and_repaired() {
     database.execute("ALTER TABLE leasehold.outputs DROP size").await;
     assert_doctor_fails(&database, "the column outputs.size").await;
     assert!(migrate(&database, &["--repair"]).await.stderr.contains("restore a backup"));
+}
+
+/// A migration that adds one must list it in `server/src/store/schema/damage.rs`.
+#[tokio::test]
+async fn the_loss_of_any_column_is_seen() {
+    let database = Writer::Today.database().await;
+    // Without a column of these two, the first look at the schema fails.
+    let columns = "
+        SELECT string_agg(relname || '.' || attname, ' ') FROM pg_class c JOIN pg_attribute ON attrelid = c.oid
+        WHERE relnamespace = 'leasehold'::regnamespace AND relkind = 'r' AND attnum > 0 AND NOT attisdropped
+          AND relname NOT IN ('migrations', 'editions')";
+    let columns = database.text(columns).await;
+    for (table, name) in columns.split(' ').filter_map(|column| column.split_once('.')) {
+        database.execute(&format!("ALTER TABLE leasehold.{table} RENAME {name} TO {name}_")).await;
+    }
+    let report = doctor(&database).await.stdout;
+    let words = Vec::from_iter(report.split([' ', ',', '\n']));
+    let unseen = Vec::from_iter(columns.split(' ').filter(|column| !words.contains(column)));
+    assert!(unseen.is_empty(), "{unseen:?} are not in {report}");
 }
 
 #[tokio::test]

@@ -87,6 +87,7 @@ async fn restore_by_steps(writer: Writer) {
         }
         let refused = migrate(&database, &["--wait", "0s"]).await;
         assert!(refused.code == Some(1) && refused.stderr.contains("not whole"), "{refused:?}");
+        eventually("unreadiness", async || !running.is_ready().await).await;
         tokio::join!(wait_for_a_look(&database, "running"), wait_for_a_look(&database, "starting"));
         for server in starting.iter().chain([&running]) {
             assert_serves_nothing(server).await;

@@ -1,0 +1,39 @@
+//! Logs the failures of background work, which has no caller to tell.
+
+use std::{
+    collections::HashMap,
+    sync::Mutex,
+    time::{Duration, Instant},
+};
+
+use crate::{store, sync::Locked};
+
+/// Longer than the heartbeat takes to notice an outage, which it reports for all.
+const LASTING: Duration = Duration::from_secs(8);
+const REMIND_EVERY: Duration = Duration::from_secs(60);
+
+/// The kinds of work whose last try failed, each with the time from which a failure is logged.
+#[derive(Default)]
+pub struct Failures(Mutex<HashMap<&'static str, Instant>>);
+
+impl Failures {
+    pub(super) fn note(&self, work: &'static str, error: Option<&store::Error>) {
+        let (mut failing, now) = (self.0.locked(), Instant::now());
+        let Some(error) = error else {
+            failing.remove(work);
+            return;
+        };
+        let grace = if error.is_transient() { LASTING } else { Duration::ZERO };
+        let log_from = failing.entry(work).or_insert(now + grace);
+        if now < *log_from {
+            tracing::debug!(work, %error, "background work failed");
+        } else {
+            *log_from = now + REMIND_EVERY;
+            tracing::error!(work, %error, "background work keeps failing");
+        }
+    }
+
+    pub(super) fn forget(&self) {
+        self.0.locked().clear();
+    }
+}
