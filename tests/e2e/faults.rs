@@ -22,6 +22,7 @@ async fn run(faults: &[Fault], change: impl FnOnce(&mut Plan)) -> (Report, Histo
         trials: Vec::new(),
         programs: Vec::new(),
         excused: Vec::new(),
+        max_ttl: Setup::Plain.max_ttl(),
         longest_fault: Duration::from_secs(2),
         pace: Duration::from_millis(100),
         fence: true,
@@ -85,6 +86,20 @@ async fn a_15s_lease_outlasts_kills_restarts_and_wrong_clocks_alone() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn marks_disabled_keys_and_jobs_outlast_a_restore_a_move_and_a_standbys_absence_alone() {
+    let faults = [Fault::ParallelRestore, Fault::Move, Fault::StandbyAway];
+    let (report, history) = run(&faults, |plan| plan.max_ttl = Duration::from_secs(5)).await;
+    assert!(report.violations.is_empty(), "{report}");
+    assert!(report.forgotten_grants > 0, "the restore did not go back in time:\n{report}");
+
+    // The checks forgive a restore what they would not forgive a move.
+    let mut forged = history.clone();
+    let restores = forged.episodes.iter_mut().filter(|episode| episode.fault.restores());
+    restores.for_each(|episode| episode.fault = Fault::Move);
+    assert!(check(&forged).breaks(Promise::Durability));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn without_the_fence_an_update_is_lost() {
     let (report, _) = run(&[Fault::FreezeHolder], |plan| plan.fence = false).await;
     assert!(report.breaks(Promise::NoLostUpdate), "{report}");
@@ -93,12 +108,16 @@ async fn without_the_fence_an_update_is_lost() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn planted_bugs_are_caught_alone() {
-    for (plant, fault, promise) in [
-        (Plant::SkipVersionCheck, Fault::SkewServer, Promise::Exclusion),
-        (Plant::ForgetMarks, Fault::SkewServer, Promise::OneSuccess),
+    use Promise::*;
+    for (plant, fault, promises) in [
+        (Plant::SkipVersionCheck, Fault::SkewServer, &[Exclusion][..]),
+        (Plant::ForgetMarks, Fault::SkewServer, &[OneSuccess, MarksLast]),
+        (Plant::PartialDump, Fault::Restore, &[MarksLast, Operators, JobsLast]),
     ] {
-        let (report, _) = run(&[fault], |plan| plan.plant = Some(plant)).await;
-        assert!(report.breaks(promise), "{report}");
+        let max_ttl = Duration::from_secs(5);
+        let change = |plan: &mut Plan| (plan.plant, plan.max_ttl) = (Some(plant), max_ttl);
+        let (report, _) = run(&[fault], change).await;
+        assert!(promises.iter().all(|promise| report.breaks(*promise)), "{report}");
     }
 }
 

@@ -28,6 +28,9 @@ struct Args {
     /// Only these faults, separated by commas. [default: all that fit the database]
     #[arg(long, value_enum, value_delimiter = ',')]
     faults: Vec<Fault>,
+    /// Leave these faults out, separated by commas.
+    #[arg(long, value_enum, value_delimiter = ',', value_name = "FAULTS")]
+    skip_faults: Vec<Fault>,
     /// Only these trials, separated by commas. [default: all]
     #[arg(long, value_enum, value_delimiter = ',')]
     trials: Vec<Trial>,
@@ -96,14 +99,17 @@ fn plan(args: Args) -> Plan {
     }
     let mut trials = if args.trials.is_empty() { Trial::all() } else { args.trials };
     trials.retain(|trial| !args.skip_trials.contains(trial));
+    let mut faults = if args.faults.is_empty() { Fault::all(setup) } else { args.faults };
+    faults.retain(|fault| !args.skip_faults.contains(fault));
     Plan {
         setup,
         seed,
         time: Some(args.time),
-        faults: if args.faults.is_empty() { Fault::all(setup) } else { args.faults },
+        faults,
         trials,
         excused: args.excuse,
         programs: args.servers,
+        max_ttl: setup.max_ttl(),
         longest_fault: args.longest_fault,
         pace: args.pace,
         fence: !args.no_fence,

@@ -14,19 +14,16 @@ use crate::{Database, Postgres};
 pub enum Setup {
     /// One Postgres.
     Plain,
-    /// Three under Patroni, with synchronous replication and no pause after a failover.
+    /// Three under Patroni, with synchronous replication.
     PatroniSync,
-    /// Three under Patroni, with asynchronous replication and a pause that covers every TTL.
+    /// Three under Patroni, with asynchronous replication.
     PatroniAsync,
 }
 
 impl Setup {
-    pub(super) fn max_ttl(self) -> Duration {
+    /// Where every failover costs a pause, a short one leaves more time for load.
+    pub fn max_ttl(self) -> Duration {
         Duration::from_secs(if self == Self::PatroniAsync { 5 } else { 15 })
-    }
-
-    pub(super) fn recovery_pause(self) -> Duration {
-        if self == Self::PatroniSync { Duration::ZERO } else { self.max_ttl() }
     }
 }
 
@@ -47,6 +44,11 @@ impl Backend {
             let synchronous = plan.setup == Setup::PatroniSync;
             return Self::Patroni(Box::new(Patroni::start(synchronous, plan.fsync).await));
         }
+        Self::plain(plan).await
+    }
+
+    /// A new Postgres with an empty database.
+    pub async fn plain(plan: &Plan) -> Self {
         let postgres = Postgres::start().await;
         if plan.fsync {
             postgres.execute("ALTER SYSTEM SET fsync = on").await;
@@ -84,6 +86,21 @@ impl Backend {
     pub fn postgres(&mut self) -> &mut Postgres {
         let Self::Plain(postgres, _) = self else { panic!("this fault needs a plain Postgres") };
         postgres
+    }
+
+    /// Makes commits wait for a synchronous standby that does not answer, or ends that.
+    pub async fn keep_standby_away(&self, away: bool) {
+        match self {
+            Self::Plain(postgres, _) => {
+                let names = if away { "absent" } else { "" };
+                postgres
+                    .execute(&format!("ALTER SYSTEM SET synchronous_standby_names = '{names}'"))
+                    .await;
+                postgres.reload().await;
+            }
+            Self::Patroni(patroni) if away => patroni.stall_replication(patroni.settled().await),
+            Self::Patroni(patroni) => patroni.resume_replication(),
+        }
     }
 
     pub fn patroni(&mut self) -> &mut Patroni {

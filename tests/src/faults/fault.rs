@@ -28,6 +28,10 @@ pub enum Fault {
     PauseGrants,
     RestartPostgres,
     CrashPostgres,
+    StandbyAway,
+    Restore,
+    ParallelRestore,
+    Move,
     Switchover,
     Failover,
     LoseDatabaseHost,
@@ -42,6 +46,8 @@ impl Fault {
     pub fn fits(self, setup: Setup) -> bool {
         match self {
             Self::RestartPostgres | Self::CrashPostgres => setup == Setup::Plain,
+            Self::Restore | Self::ParallelRestore | Self::Move => setup == Setup::Plain,
+            Self::StandbyAway => setup != Setup::PatroniAsync,
             _ => setup != Setup::Plain || !self.promotes(),
         }
     }
@@ -69,6 +75,11 @@ impl Fault {
     /// Whether a replica becomes the primary.
     pub fn promotes(self) -> bool {
         matches!(self, Self::Switchover | Self::Failover | Self::LoseDatabaseHost)
+    }
+
+    /// Whether the database goes back to a dump.
+    pub fn restores(self) -> bool {
+        matches!(self, Self::Restore | Self::ParallelRestore)
     }
 
     /// Whether every waiter that lives through it must keep its place in line.

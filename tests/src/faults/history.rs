@@ -5,8 +5,8 @@ use std::path::Path;
 
 use leasehold_proto::v1::Event;
 
-use super::clock::{self, Micros};
-use super::{Call, Fault, Record};
+use super::clock::{self, Micros, SECOND};
+use super::{Call, Fault, Plan, Record, Setup};
 
 #[derive(Clone)]
 pub struct History {
@@ -17,6 +17,8 @@ pub struct History {
     pub database_lead: Micros,
     /// Whether replication is asynchronous, so that a failover may lose commits.
     pub forgetful: bool,
+    /// That of the leases which are held throughout.
+    pub steady_ttl: Micros,
     pub episodes: Vec<Episode>,
     /// What the clients saw, each process's in its own order.
     pub records: Vec<Record>,
@@ -44,20 +46,28 @@ pub struct Episode {
 }
 
 impl Episode {
+    /// Whether a 15 s lease must outlast it. A move takes as long as its dump and restore do.
+    pub fn is_gentle(&self) -> bool {
+        let is_short = self.recovered - self.began < 8 * SECOND;
+        self.fault.is_gentle()
+            || (is_short && matches!(self.fault, Fault::Move | Fault::StandbyAway))
+    }
+
     pub fn overlaps(&self, from: Micros, until: Micros) -> bool {
         self.began <= until && from <= self.recovered
     }
 }
 
 impl History {
-    pub(super) fn begin(forgetful: bool) -> Self {
+    pub(super) fn begin(plan: &Plan) -> Self {
         // Being preempted between the two readings makes one too small.
         let leads = (0..10).map(|_| clock::wall() - clock::now());
         Self {
             began: clock::now(),
             ended: 0,
             database_lead: leads.max().expect("ten readings"),
-            forgetful,
+            forgetful: plan.setup == Setup::PatroniAsync,
+            steady_ttl: plan.max_ttl.as_micros() as Micros,
             episodes: Vec::new(),
             records: Vec::new(),
             events: Vec::new(),

@@ -10,10 +10,12 @@ mod clients;
 mod clock;
 mod fault;
 mod history;
+mod keepsakes;
 mod nemesis;
 mod patroni;
 mod picture;
 mod plant;
+mod procedures;
 mod record;
 mod report;
 mod stage;
@@ -51,6 +53,8 @@ pub struct Plan {
     pub programs: Vec<PathBuf>,
     /// Checks whose violations are counted but do not fail the run, as for an older release.
     pub excused: Vec<check::Promise>,
+    /// The servers' `max_ttl`, and their `recovery_pause` too.
+    pub max_ttl: Duration,
     /// The longest that a fault is left in place.
     pub longest_fault: Duration,
     /// How long a worker holds a lock, or rests between two. It sets the load.

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 
 use super::clock::{self, FalseClock, SECOND};
 use super::stage::{CLIENTS, SERVERS, SKEWED, Stage, until};
-use super::{Episode, Fault};
+use super::{Episode, Fault, procedures};
 use crate::{Proxy, Signal, http};
 
 /// How long replicas are kept behind before their primary dies.
@@ -22,6 +22,12 @@ pub async fn inflict(stage: &mut Stage, fault: Fault, rng: &mut Rng) -> Result<E
     let mut in_force = (began, began);
     if fault.promotes() {
         change_primary(stage, fault).await;
+    } else if fault.restores() {
+        procedures::restore(stage, fault, length).await?;
+    } else if fault == Fault::Move {
+        procedures::move_database(stage).await?;
+    } else if fault == Fault::StandbyAway {
+        in_force = procedures::lose_standby(stage, length).await?;
     } else {
         for part in &parts {
             part.begin(stage, rng).await?;
@@ -38,7 +44,9 @@ pub async fn inflict(stage: &mut Stage, fault: Fault, rng: &mut Rng) -> Result<E
     }
     let healed = clock::now();
     stage.recovered_from(healed).await?;
-    if fault.promotes() {
+    if fault.restores() || fault == Fault::Move {
+        procedures::consult_doctor(stage).await?;
+    } else if fault.promotes() {
         stage.backend.patroni().settled().await;
     }
     let victims = parts.iter().filter_map(Part::stopped_client).collect();
@@ -119,7 +127,8 @@ impl Part {
             }
             RestartPostgres => stage.backend.postgres().stop().await,
             CrashPostgres => stage.backend.postgres().kill().await,
-            ThreeAtOnce | Switchover | Failover | LoseDatabaseHost => unreachable!("not simple"),
+            ThreeAtOnce | StandbyAway | Restore | ParallelRestore | Move | Switchover
+            | Failover | LoseDatabaseHost => unreachable!("not simple"),
         }
         Ok(())
     }

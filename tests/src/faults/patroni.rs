@@ -100,6 +100,10 @@ impl Patroni {
         self.nodes[primary].link.silence();
     }
 
+    pub fn resume_replication(&self) {
+        self.nodes.iter().for_each(|node| node.link.heal());
+    }
+
     /// Crashes Postgres. Its Patroni sees that, and gives up the lead.
     pub async fn crash(&self, node: usize) {
         let mut stop = as_postgres_user(postgres_binaries(15).join("pg_ctl"));

@@ -13,6 +13,8 @@ pub enum Plant {
     AnswerBeforeFlush,
     /// A waiter joins the front of the line.
     JumpTheLine,
+    /// A backup leaves out the keys and the marks. It takes a restore to show.
+    PartialDump,
 }
 
 impl Plant {
@@ -33,6 +35,7 @@ impl Plant {
                 "THEN p_base - v_item.ticket ELSE",
                 "THEN 9000000000000000 - p_base + v_item.ticket ELSE",
             ),
+            Self::PartialDump => return,
         };
         let mut connection = PgConnection::connect(url).await.expect("Postgres is up");
         let source = sqlx::query_scalar("SELECT pg_get_functiondef(('leasehold.' || $1)::regproc)");

@@ -89,8 +89,15 @@ pub enum Record {
         promise: Promise,
         /// Whether a fault within that time excuses a breach.
         needs_calm: bool,
+        /// A rewind may take what any earlier part of the trial has set up.
+        trial_began: Micros,
         from: Micros,
         until: Micros,
+        breach: Option<String>,
+    },
+    /// A look at something that was made before the first fault, and must outlast them all.
+    Kept {
+        promise: Promise,
         breach: Option<String>,
     },
     /// By then, the withdrawal of this owner's waiting call had been answered.

@@ -8,7 +8,7 @@ use super::check::{Promise, Verdict, Violation};
 use super::clock::{Micros, SECOND};
 use super::picture::Picture;
 use super::stage::CLIENTS;
-use super::{Answer, Episode, Fault, History, Kind, Plan, Setup};
+use super::{Answer, Episode, Fault, History, Kind, Plan};
 
 /// How many violations of one promise the summary shows.
 const SHOWN: usize = 5;
@@ -19,7 +19,7 @@ pub struct Report {
     pub violations: Vec<Violation>,
     /// Violations of the checks that the plan excuses.
     excused: Vec<Violation>,
-    /// Answered grants that asynchronous failovers lost, as they may.
+    /// Answered grants that restores and asynchronous failovers lost, as they may.
     pub forgotten_grants: u64,
     /// Stale reads and writes that the fence refused.
     pub fenced: u64,
@@ -124,7 +124,7 @@ impl Report {
         lacks.extend(idle.map(|(kind, _)| format!("no {kind:?} lock was granted")));
         let mut needed = vec![Exclusion, SemaphoreLimit, HolderKnowsFirst, TokensRise, AllOrNone];
         needed.extend([Durability, OrderOfService, ExactWatch, OneSuccess, NoLostUpdate]);
-        needed.extend((self.plan.setup != Setup::PatroniAsync).then_some(Linearizable));
+        needed.extend([Linearizable, MarksLast, JobsLast, Operators]);
         needed.retain(|promise| !self.judged(*promise));
         lacks.extend(needed.iter().map(|promise| format!("no case of {promise:?} was judged")));
         if self.recoveries.is_empty() && !self.plan.faults.is_empty() {
@@ -183,10 +183,13 @@ impl fmt::Display for Report {
         writeln!(f, "faults      {faults}")?;
         writeln!(f, "violations  {}", self.violations.len())?;
         writeln!(f, "stale accesses that the fence refused: {}", self.fenced)?;
-        writeln!(f, "grants forgotten in asynchronous failovers: {}", self.forgotten_grants)?;
+        writeln!(
+            f,
+            "grants forgotten in restores and asynchronous failovers: {}",
+            self.forgotten_grants
+        )?;
         writeln!(f, "linearizability also checked by porcupine: {}", {
-            let checked = cfg!(feature = "porcupine") && self.plan.setup != Setup::PatroniAsync;
-            if checked { "yes" } else { "no" }
+            if cfg!(feature = "porcupine") { "yes" } else { "no" }
         })?;
 
         writeln!(f, "\n{:<24}{:>8}{:>10}{:>10}", "worker", "answered", "unknown", "grants")?;

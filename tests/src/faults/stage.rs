@@ -1,23 +1,28 @@
 //! Everything that runs: the database, three servers, the clients, and a faulty link between each two.
 
 use std::fs;
+use std::mem::{replace, take};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use leasehold_client::Client;
+use leasehold_client::{Client, Retry};
 use leasehold_proto::v1::{Event, HistoryRequest};
-use tokio::time::sleep;
+use tempfile::TempDir;
+use tokio::time::{sleep, timeout};
 
 use super::backend::Backend;
 use super::clients::Clients;
 use super::clock::{self, FalseClock, Micros};
+use super::keepsakes::Keepsakes;
 use super::workload::Orders;
-use super::{Episode, Fault, History, Plan, Setup, Trial};
-use crate::{Database, Postgres, Proxy, Server, Signal, leasehold, run};
+use super::{Episode, Fault, History, Plan, Trial};
+use crate::{Database, Postgres, Proxy, Server, ServerBuilder, Signal, leasehold, run};
 
 pub const SERVERS: usize = 3;
 pub const CLIENTS: usize = 3;
+/// Each server's `database_connections`.
+pub const CONNECTIONS: usize = 8;
 /// The server and the client that run under libfaketime.
 pub const SKEWED: usize = 0;
 
@@ -33,6 +38,9 @@ pub struct Stage {
     /// By server, then by database host.
     pub database_links: Vec<Vec<Proxy>>,
     pub backend: Backend,
+    /// Has each server's `database_url_file`, named by its number.
+    url_files: TempDir,
+    keepsakes: Keepsakes,
     pub server_clock: FalseClock,
     pub client_clock: FalseClock,
     /// The resource that a lock protects. It is on a Postgres of its own, which no fault touches.
@@ -44,13 +52,16 @@ impl Stage {
     pub async fn start(plan: &Plan) -> Self {
         let (backend, counters) = tokio::join!(Backend::start(plan), counters());
         let (server_clock, client_clock) = tokio::join!(FalseClock::new(), FalseClock::new());
-        let (mut database_links, mut servers) = (Vec::new(), Vec::new());
+        let url_files = TempDir::new().expect("a temporary directory");
+        let database_links = link_to(&backend, url_files.path()).await;
+        let (mut servers, max_ttl) = (Vec::new(), plan.max_ttl.as_secs().to_string());
         for number in 0..SERVERS {
-            let links = join_all(backend.addresses().into_iter().map(Proxy::start)).await;
-            let hosts: Vec<_> = links.iter().map(|link| link.address().to_string()).collect();
-            let mut server = Server::builder(&backend.url_via(&hosts.join(",")))
-                .setting("max_ttl", plan.setup.max_ttl().as_secs().to_string())
-                .setting("recovery_pause", plan.setup.recovery_pause().as_secs().to_string());
+            let mut server = ServerBuilder::default()
+                .setting("database_url_file", url_files.path().join(number.to_string()))
+                .setting("database_connections", CONNECTIONS.to_string())
+                .settings(&[("max_ttl", &max_ttl), ("recovery_pause", &max_ttl)])
+                // Longer than any round, and it bounds the size of a dump.
+                .setting("history_age", "10m");
             if let Some(program) = plan.programs.first() {
                 server = server.program(program);
             }
@@ -60,7 +71,6 @@ impl Stage {
                 }
             }
             servers.push(server.start());
-            database_links.push(links);
         }
         let servers = join_all(servers).await;
         let links = || join_all(servers.iter().map(|server| Proxy::start(server.address())));
@@ -75,6 +85,8 @@ impl Stage {
             client_links,
             database_links,
             backend,
+            url_files,
+            keepsakes: Keepsakes::default(),
             server_clock,
             client_clock,
             counters,
@@ -86,13 +98,18 @@ impl Stage {
         self.clients.as_mut().expect("a round under way")
     }
 
+    /// Rewrites the servers' files. Gives the old database and the links to it, which are still open.
+    pub async fn point_servers_at(&mut self, backend: Backend) -> (Backend, Vec<Vec<Proxy>>) {
+        let links = link_to(&backend, self.url_files.path()).await;
+        (replace(&mut self.backend, backend), replace(&mut self.database_links, links))
+    }
+
     pub async fn begin_round(&mut self, number: u32, seed: u64) -> History {
         self.namespace = format!("round-{number}");
         self.counters.0.execute("UPDATE counter SET value = 0").await;
         // A trial is judged only within the longest TTL, and a runner's silence outlasts a short one.
-        let fits = |trial: &Trial| {
-            *trial != Trial::SilentRunners || self.plan.setup != Setup::PatroniAsync
-        };
+        let fits =
+            |trial: &Trial| *trial != Trial::SilentRunners || self.plan.max_ttl.as_secs() >= 15;
         let trials = self.plan.trials.iter().copied().filter(fits);
         let orders = self.client_links.iter().enumerate().map(|(client, links)| Orders {
             client,
@@ -100,14 +117,23 @@ impl Stage {
             endpoints: links.iter().map(Proxy::endpoint).collect(),
             namespace: self.namespace.clone(),
             pace: self.plan.pace,
-            steady_ttl: self.plan.setup.max_ttl(),
+            steady_ttl: self.plan.max_ttl,
             counter_url: self.counters.0.url(),
             fence: self.plan.fence,
             trials: trials.clone().skip(client).step_by(CLIENTS).collect(),
             ..Default::default()
         });
-        let mut history = History::begin(self.plan.setup == Setup::PatroniAsync);
-        self.clients = Some(Clients::start(orders.collect(), &self.client_clock));
+        let orders = orders.collect();
+        let mut history = History::begin(&self.plan);
+        match timeout(PATIENCE, Keepsakes::make(&self.client())).await {
+            Ok(Ok(())) => {}
+            failure => history.troubles.push(format!("no keepsakes were made: {failure:?}")),
+        }
+        for server in &self.servers {
+            let client = Client::builder(server.endpoint()).namespace(&self.namespace);
+            self.keepsakes.look_through(client.retry(Retry::never()).build().expect("a client"));
+        }
+        self.clients = Some(Clients::start(orders, &self.client_clock));
         history.troubles.extend(self.recovered_from(history.began).await.err());
         let began = clock::now();
         if self.roll_out().await {
@@ -165,6 +191,8 @@ impl Stage {
             Ok(events) => history.events = events,
             Err(error) => history.troubles.push(format!("History failed: {error}")),
         }
+        let client = self.client();
+        history.records.extend(take(&mut self.keepsakes).finish(&client, &history.events).await);
         for (number, server) in self.servers.iter().enumerate() {
             let log = server.log();
             let panics = log.lines().filter(|line| line.contains("panicked"));
@@ -188,10 +216,15 @@ impl Stage {
         }
     }
 
+    /// A client in the round's namespace, with no faulty link in its way.
+    fn client(&self) -> Client {
+        let endpoints: Vec<_> = self.servers.iter().rev().map(Server::endpoint).collect();
+        Client::builder(endpoints.join(",")).namespace(&self.namespace).build().expect("a client")
+    }
+
     /// The round's events, oldest first.
     async fn events(&self) -> leasehold_client::Result<Vec<Event>> {
-        let endpoints: Vec<_> = self.servers.iter().rev().map(Server::endpoint).collect();
-        let client = Client::builder(endpoints.join(",")).namespace(&self.namespace).build()?;
+        let client = self.client();
         let mut request = HistoryRequest { page_size: 1000, ..Default::default() };
         let mut events = Vec::new();
         loop {
@@ -210,6 +243,20 @@ impl Drop for Stage {
     fn drop(&mut self) {
         self.servers.iter().map(Server::pid).for_each(FalseClock::clean_up_after);
     }
+}
+
+/// Gives each server links of its own to the database's hosts, and names them in its file.
+async fn link_to(backend: &Backend, url_files: &Path) -> Vec<Vec<Proxy>> {
+    let mut all_links = Vec::new();
+    for server in 0..SERVERS {
+        let links = join_all(backend.addresses().into_iter().map(Proxy::start)).await;
+        let hosts: Vec<_> = links.iter().map(|link| link.address().to_string()).collect();
+        let draft = url_files.join("draft");
+        fs::write(&draft, backend.url_via(&hosts.join(","))).expect("a file for the URL");
+        fs::rename(draft, url_files.join(server.to_string())).expect("a file for the URL");
+        all_links.push(links);
+    }
+    all_links
 }
 
 async fn counters() -> (Database, Postgres) {

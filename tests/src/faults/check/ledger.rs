@@ -6,7 +6,7 @@ use leasehold_proto::v1::{Event, EventKind, Lease, LeaseState};
 use prost_types::Timestamp;
 
 use crate::faults::clock::SECOND;
-use crate::faults::{Answer, Call, History};
+use crate::faults::{Answer, Call, Fault, History};
 
 pub struct Ledger<'a> {
     pub history: &'a History,
@@ -16,7 +16,7 @@ pub struct Ledger<'a> {
     pub by_key: HashMap<&'a str, Vec<i64>>,
     /// The leases that clients were told of.
     pub grants: Vec<Grant<'a>>,
-    /// The stretches of revisions that asynchronous failovers may have erased.
+    /// The stretches of revisions that restores and asynchronous failovers may have erased.
     erased: Vec<(i64, i64)>,
 }
 
@@ -74,10 +74,10 @@ impl<'a> Ledger<'a> {
     }
 }
 
-/// A failover loses only the newest commits: those after the last that survives from before it.
+/// A rewind loses only the newest commits: those after the last that survives from before it.
 fn erased(history: &History) -> Vec<(i64, i64)> {
-    let failovers = history.episodes.iter().filter(|one| history.forgetful && one.fault.promotes());
-    let stretches = failovers.map(|episode| {
+    let rewinds = |fault: Fault| fault.restores() || (history.forgetful && fault.promotes());
+    let stretches = history.episodes.iter().filter(|one| rewinds(one.fault)).map(|episode| {
         let began = episode.began + history.database_lead;
         let survivors = history.events.iter().map(|event| event.revision);
         let last = survivors.take_while(|&revision| revision < began).last();

@@ -45,10 +45,6 @@ pub fn check(ledger: &Ledger, verdict: &mut Verdict) {
     }
     successive_holders(ledger, verdict);
 
-    // A failover that loses a release brings its lease back to life.
-    if ledger.history.forgetful {
-        return;
-    }
     for call in ledger.history.calls() {
         let (token, action) = match call.answer {
             Answer::Checked { token, valid: true } => (token, Action::FoundValid),
@@ -56,7 +52,10 @@ pub fn check(ledger: &Ledger, verdict: &mut Verdict) {
             Answer::Released { token, .. } => (token, Action::Release),
             _ => continue,
         };
-        keys.entry(&call.key).or_default().push(step(call, token, action));
+        // A rewind that loses a release brings its lease back to life.
+        if !ledger.may_be_erased(token, call.answered + ledger.history.database_lead) {
+            keys.entry(&call.key).or_default().push(step(call, token, action));
+        }
     }
     for (key, steps) in keys.iter_mut().filter(|(key, _)| key.starts_with("mutex/")) {
         in_order(key, steps, Promise::Linearizable, verdict);

@@ -43,6 +43,7 @@ pub enum Promise {
     ExactReads,
     OneSuccess,
     MarksLast,
+    JobsLast,
     OneRun,
     NoRunnerNoClaim,
     NewestSchedule,
@@ -66,7 +67,7 @@ pub struct Verdict {
     pub violations: Vec<Violation>,
     /// How many cases of each promise were judged.
     pub cases: BTreeMap<Promise, u64>,
-    /// Answered grants that an asynchronous failover lost, as it may.
+    /// Answered grants that a restore or an asynchronous failover lost, as it may.
     pub forgotten_grants: u64,
     /// Stale reads and writes that the fence refused.
     pub fenced: u64,
@@ -100,6 +101,7 @@ pub fn check(history: &History) -> Verdict {
         once::check,
         errors::check,
         trials::check,
+        keepsakes,
         pauses,
         steady_leases,
         counter,
@@ -107,6 +109,14 @@ pub fn check(history: &History) -> Verdict {
         check(&ledger, &mut verdict);
     }
     verdict
+}
+
+fn keepsakes(ledger: &Ledger, verdict: &mut Verdict) {
+    for record in &ledger.history.records {
+        if let Record::Kept { promise, breach } = record {
+            verdict.require(*promise, breach.is_none(), || breach.clone().unwrap_or_default());
+        }
+    }
 }
 
 /// No key is granted while an operator has paused grants.
@@ -124,12 +134,11 @@ fn pauses(ledger: &Ledger, verdict: &mut Verdict) {
 
 fn steady_leases(ledger: &Ledger, verdict: &mut Verdict) {
     let history = ledger.history;
-    // That set-up allows no TTL of 15 s.
-    if history.forgetful {
+    if history.steady_ttl < 15 * SECOND {
         return;
     }
     let is_excused = |from, until| {
-        let mut harsh = history.episodes.iter().filter(|episode| !episode.fault.is_gentle());
+        let mut harsh = history.episodes.iter().filter(|episode| !episode.is_gentle());
         harsh.any(|episode| episode.overlaps(from - 15 * SECOND, until))
     };
     let gentle =

@@ -18,8 +18,8 @@ pub fn check(ledger: &Ledger, verdict: &mut Verdict) {
     let lead = ledger.history.database_lead;
     for record in &ledger.history.records {
         match record {
-            &Record::Expected { promise, needs_calm, from, until, ref breach } => {
-                let excused = ledger.may_be_erased(from + lead, until + lead)
+            &Record::Expected { promise, needs_calm, trial_began, from, until, ref breach } => {
+                let excused = ledger.may_be_erased(trial_began + lead, until + lead)
                     || (needs_calm && !ledger.history.is_calm(from, until));
                 if !excused {
                     verdict

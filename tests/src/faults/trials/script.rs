@@ -55,6 +55,8 @@ pub struct Script {
     trial: Trial,
     /// Starts the names of its keys and owners.
     pub name: String,
+    trial_began: Micros,
+    /// When this part of the trial did.
     began: Micros,
     /// In a random order, so that a trial can speak of servers 0, 1 and 2.
     servers: Vec<Channel>,
@@ -66,7 +68,8 @@ impl Script {
         let mut servers = shared.channels();
         rng.shuffle(&mut servers);
         let (name, rng) = (format!("trial/{trial:?}/{name}/"), Arc::new(Mutex::new(rng)));
-        Self { shared, trial, name, began: clock::now(), servers, rng }
+        let began = clock::now();
+        Self { shared, trial, name, trial_began: began, began, servers, rng }
     }
 
     /// The same trial, for a part that rests on no earlier lease or runner.
@@ -94,7 +97,7 @@ impl Script {
         self.shared.record(&record);
     }
 
-    /// Requires something that no fault excuses, apart from a failover that may lose commits.
+    /// Requires something that no fault excuses, apart from a restore or a failover that may lose commits.
     pub fn expect(&self, promise: Promise, what: &str, kept: bool, seen: impl Debug) -> Step {
         self.judge(promise, false, kept, || format!("{what}, but saw {seen:?}"))
     }
@@ -117,12 +120,12 @@ impl Script {
         kept: bool,
         why: impl Fn() -> String,
     ) -> Step {
-        let (from, until) = (self.began, clock::now());
+        let (trial_began, from, until) = (self.trial_began, self.began, clock::now());
         if until - from >= clock::micros(self.shared.orders.steady_ttl.min(LONGEST_SURE)) {
             return Err(Stop::Unsure);
         }
         let breach = (!kept).then(|| format!("{}: {}", self.name, why()));
-        self.record(Record::Expected { promise, needs_calm, from, until, breach });
+        self.record(Record::Expected { promise, needs_calm, trial_began, from, until, breach });
         Ok(())
     }
 
