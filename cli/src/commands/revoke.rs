@@ -41,7 +41,10 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     };
     let effect = match lease.state() {
         LeaseState::Ended => "has ended".into(),
-        _ => format!("blocks the key until {} at the latest", show::time(lease.expire_time)),
+        _ => format!(
+            "blocks the key until {} at the latest, unless it is a run whose work goes on",
+            show::time(lease.expire_time)
+        ),
     };
     let sentence = format!("revoked the lease of {} on {key}; it {effect}", lease.owner);
     args.format.print("Lease", &lease, sentence)?;

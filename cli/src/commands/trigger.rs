@@ -64,6 +64,7 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
 fn exit_code(run: &Run) -> u8 {
     match run.state() {
         RunState::Succeeded => 0,
+        _ if run.timed_out => code::LEASE_LOST,
         RunState::Lost => code::LEASE_LOST,
         RunState::Skipped => code::BUSY,
         RunState::Lapsed => code::UNREACHABLE,

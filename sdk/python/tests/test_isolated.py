@@ -124,11 +124,16 @@ def test_the_work_ends_with_a_supervisor_that_is_killed(client, serve, at_work):
     assert "supervised" in client.job("job").runs[0].message
 
 
-def test_processes_that_the_work_leaves_are_ended_before_its_run(client, serve):
+def test_processes_that_the_work_leaves_are_ended_and_fail_its_run(client, serve):
     runner = serve('print("left", subprocess.Popen(["sleep", "600"]).pid, "behind")')
-    assert client.trigger("job", wait=True).state == "succeeded"
+    run = client.trigger("job", wait=True)
+    assert run.state == "failed" and "left processes behind" in run.message
     assert not is_running(runner.expect(r"left (\d+) behind")[1])
-    runner.expect("left processes behind, which were ended")
+
+
+def test_a_pool_of_processes_that_the_work_has_closed_leaves_none(client, serve):
+    serve('with __import__("multiprocessing").get_context("spawn").Pool(1) as pool: pool.close()')
+    assert client.trigger("job", wait=True).state == "succeeded"
 
 
 def test_a_thread_that_is_printing_at_the_fork_does_not_hang_the_work(client, serve):

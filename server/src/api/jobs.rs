@@ -197,7 +197,7 @@ impl Api {
         let mut watcher = self.engine.watch_briefly(&scope.namespace, selection, after);
         while let Ok(update) = timeout_at(deadline, watcher.next()).await {
             match update? {
-                Update::Events(events, _) if !events.iter().any(|event| wanted(event)) => {}
+                Update::Events(events, _) if !events.iter().any(&wanted) => {}
                 _ => return Ok(true),
             }
         }

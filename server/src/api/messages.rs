@@ -146,8 +146,9 @@ fn attempt((number, attempt): (u32, &EarlierAttempt)) -> v1::Attempt {
 
 pub(super) fn run(run: &Run, is_stopping: bool) -> v1::Run {
     if is_stopping {
-        let state = run_state(RunState::Running);
-        return v1::Run { state, stopping: true, end_time: None, ..self::run(run, false) };
+        let mut running = run.clone();
+        (running.state, running.ended, running.retry_at) = (RunState::Running, None, None);
+        return v1::Run { stopping: true, ..self::run(&running, false) };
     } else if let Some(at) = run.retry_at {
         return v1::Run { retry_time: time(at), ..self::run(&run.next_attempt(), false) };
     }

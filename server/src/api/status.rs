@@ -145,6 +145,9 @@ fn held(contention: &Contention) -> Status {
 fn obstacle(contention: &Contention, show: &dyn Fn(&str) -> String) -> String {
     let Contention { holder, holders, next, run, .. } = contention;
     match (holder, run, next) {
+        (Some(lease), ..) if contention.is_stopping => {
+            format!(r#"is held by "{}" for a run that is stopping"#, show(&lease.owner))
+        }
         (Some(lease), ..) => {
             let note = match lease.state {
                 LeaseState::Revoked => " (revoked)".into(),

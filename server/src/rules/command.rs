@@ -270,6 +270,8 @@ pub struct Contention {
     /// The oldest holder, and how many there are.
     pub holder: Option<Lease>,
     pub holders: usize,
+    /// Whether that holder is a run that has been told to stop.
+    pub is_stopping: bool,
     /// The first in line, if known, and how many there are.
     pub next: Option<Text>,
     pub waiters: u32,

@@ -160,6 +160,7 @@ impl Lock {
             key: self.key.clone(),
             holder: self.record.holders.first().map(|holder| holder.lease.clone()),
             holders: self.record.holders.len(),
+            is_stopping: self.record.holding_run().is_some_and(|run| run.ended.is_some()),
             next,
             waiters,
             run: self

@@ -9,7 +9,9 @@ use crate::{
 impl Job {
     pub(in crate::rules) fn next_change(&self) -> Time {
         let lapses = self.runs.iter().map(Run::lapses);
-        lapses.chain(self.next).chain(self.deserted()).fold(self.forgotten(), Time::min)
+        let silences = self.runs.iter().filter_map(|run| run.work?.keyless_until);
+        let others = self.next.into_iter().chain(self.deserted());
+        lapses.chain(silences).chain(others).fold(self.forgotten(), Time::min)
     }
 
     /// When a pending or late run stops keeping the key, unless a runner is heard from.
@@ -30,6 +32,7 @@ impl Job {
 impl Lock {
     pub(in crate::rules) fn settle_job(&mut self, context: &mut Context) {
         let now = context.now;
+        self.settle_keyless_work(context);
         if self.waiting_run().is_some_and(|run| run.lapses() <= now) {
             self.lapse(context);
         }

@@ -15,7 +15,7 @@ impl Lock {
         let run = self.run_mut(id).ok_or(Refusal::NoSuchRun)?;
         if is_stopping {
             run.stopped_by.get_or_insert_with(|| actor.clone());
-            run.is_last_attempt = true;
+            (run.is_last_attempt, run.retry_at) = (true, None);
         } else if run.is_active() {
             run.stopped_by = Some(actor.clone());
             let why = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
@@ -43,7 +43,8 @@ impl Lock {
             self.confirm(context);
             return Ok(Reply::Found(false));
         };
-        if self.record.holding_run().is_some() || job.runners(context.now).next().is_some() {
+        let is_at_work = self.record.holding_run().is_some() || job.keyless_run().is_some();
+        if is_at_work || job.runners(context.now).next().is_some() {
             return Err(Refusal::JobInUse);
         }
         self.skip_waiting_run("the job was deleted", context);

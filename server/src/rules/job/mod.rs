@@ -106,7 +106,7 @@ impl Lock {
     fn call_off(&mut self, id: &Text, state: RunState, why: &str, context: &mut Context) {
         let Some(run) = self.run_mut(id) else { return };
         if run.retry_at.is_some() {
-            *run = run.next_attempt();
+            *run = Run { work: run.work, ..run.next_attempt() };
         }
         if run.state == RunState::Pending {
             run.end(state, why, context.now);

@@ -56,6 +56,7 @@ impl Lock {
         }
         let has_joined = self.hear_from(offer, &ask.terms.owner, context)?;
         let may_start = self.record.holders.is_empty()
+            && self.record.stopping_run().is_none()
             && self.check_enabled().and(context.check_granting()).is_ok();
         if may_start && self.pending_run().is_none() {
             self.start_late_run(context);

@@ -2,13 +2,14 @@
 //!
 //! Its lease is revoked, so it is good for nothing but blocking the key, and each AttendRun moves its
 //! expiry on. The run is stored as already over, so that no older server tries it again.
+//! Work that has outlived its lease, as in an outage, takes the key again as soon as that is free.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Run, RunState};
+use super::{Job, Run, RunState};
 use crate::rules::{
     Ask, Attempt, Context, EventKind, Head, LeaseId, LeaseState, Lock, Mode, Record, Reply, Terms,
-    Text, Time, Ttl,
+    Text, Time, Ttl, record::is_default,
 };
 
 pub(super) const TIMED_OUT: &str = "it reached its time limit";
@@ -25,13 +26,24 @@ pub enum Stop {
 pub(super) struct Work {
     id: LeaseId,
     ttl: Ttl,
+    /// The work has outlived its lease, and counts as going on until then.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) keyless_until: Option<Time>,
+}
+
+impl Job {
+    /// A run whose work goes on with no lease, since the key is taken, awaited or disabled.
+    pub(super) fn keyless_run(&self) -> Option<&Run> {
+        self.runs.iter().find(|run| run.work.is_some_and(|work| work.keyless_until.is_some()))
+    }
 }
 
 impl Record {
-    /// The id of the run that is stopping. A run's lease is exclusive, so there is at most one.
+    /// The id of the run that is stopping. If there are several, it is the one that has the key.
     pub fn stopping_run(&self) -> Option<&Text> {
         let revoked = self.holders.first().filter(|one| one.lease.state == LeaseState::Revoked);
-        revoked?.run_id.as_ref()
+        let keyless = || Some(&self.job.as_ref()?.keyless_run()?.id);
+        revoked.and_then(|holder| holder.run_id.as_ref()).or_else(keyless)
     }
 
     /// The run that has the key, whether it is running or stopping.
@@ -48,8 +60,13 @@ impl Lock {
         stop: Option<Stop>,
         context: &mut Context,
     ) -> Reply {
-        if stop.is_some() {
-            self.take_key_again(id, context);
+        if stop.is_some()
+            && self.record.position(id).is_none()
+            && let Some(Run { work: Some(work), .. }) = self.run_at_work(id)
+        {
+            work.keyless_until = Some(context.now + work.ttl.get());
+            self.touch(context);
+            self.settle_keyless_work(context);
         }
         let holder = self.record.holders.first().filter(|one| one.id == id && one.run_id.is_some());
         if let Some(holder) = holder {
@@ -58,7 +75,7 @@ impl Lock {
             if let Some(run) = self.holding_run_mut().filter(|run| run.work.is_none()) {
                 // An operator may have stopped it through a server that kept no note of that.
                 run.is_last_attempt |= run.state != RunState::Running;
-                run.work = Some(Work { id, ttl });
+                run.work = Some(Work { id, ttl, keyless_until: None });
                 self.touch(context);
             }
             if is_held && stop.is_none() {
@@ -110,15 +127,26 @@ impl Lock {
         self.holding_run_mut().into_iter().for_each(|run| run.is_last_attempt = true);
     }
 
-    /// Gives the free key back to work that has outlived its lease, as in an outage.
-    fn take_key_again(&mut self, id: LeaseId, context: &mut Context) {
+    /// Gives the key back to work that has outlived its lease, and forgets work that has fallen silent.
+    pub(super) fn settle_keyless_work(&mut self, context: &mut Context) {
+        let runs = self.record.job.iter_mut().flat_map(|job| &mut job.runs);
+        let works = runs.filter_map(|run| run.work.as_mut());
+        let silent = works.filter_map(|work| work.keyless_until.take_if(|end| *end <= context.now));
+        if silent.count() > 0 {
+            self.touch(context);
+        }
+        let keyless = self.record.job.as_ref().and_then(|job| job.keyless_run()?.work);
+        let Some(Work { id, ttl, .. }) = keyless else { return };
         let is_free = self.record.holders.is_empty() && self.line.head() == Head::Nobody;
         if !is_free || self.check_enabled().and(context.check_granting()).is_err() {
             return;
         }
         let Some(run) = self.run_at_work(id) else { return };
-        let (Some(Work { ttl, .. }), Some(owner)) = (run.work, run.runner.clone()) else { return };
+        run.work = Some(Work { id, ttl, keyless_until: None });
         run.is_last_attempt |= run.retry_at.is_none();
+        // A retry that was called off has no runner of its own.
+        let owner = run.runner.clone().or_else(|| run.earlier.last()?.runner.clone());
+        let owner = owner.unwrap_or_default();
         let terms = Terms {
             owner,
             owner_given: true,

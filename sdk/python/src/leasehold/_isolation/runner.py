@@ -12,7 +12,6 @@ from .._core.hold import Hold
 from .._core.release import lost
 from .._errors import Invalid
 from .._guard import Described
-from .._net.link import log
 from .board import Board
 from .supervisor import fork, kill_group, supervise
 from .worker import flush_output, work_in_child
@@ -80,8 +79,6 @@ def _report(board: Board, hold: Hold) -> None:
         hold.lose(board.read("why"))
     if why := hold.loss():
         raise lost(hold, why)
-    if board.had_leftovers:
-        log.warning("the work of the job %r left processes behind, which were ended", hold.key)
     if failure := board.read("failure"):
         raise Described(failure) from Described(f"in its process:\n{board.read('traceback')}")
     if not board.all_ended:
@@ -90,3 +87,6 @@ def _report(board: Board, hold: Hold) -> None:
         code = board.exit_code
         how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
         raise Described(f"the work's process {how}")
+    # They may have been doing its work.
+    if board.had_leftovers:
+        raise Described("the work left processes behind, which were ended: have it wait for them")

@@ -16,6 +16,8 @@ from .._native import monotonic, sleep
 from .board import Board
 
 _TICK = 0.01
+_LINGER = 1.0
+"""How long processes that outlive the work get to end by themselves, as multiprocessing's do."""
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 # Found before the fork, since another thread may hold the loader's lock during it.
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else lambda *_: 0
@@ -49,7 +51,7 @@ def supervise(board: Board, runner: int, grace: float, work: Callable[[], None])
         if os.getppid() == supervisor:
             work()
 
-    worker, is_working, kill_at = fork(start_work), True, inf
+    worker, is_working, term_at, kill_at = fork(start_work), True, inf, inf
     # Both do it, so that the group exists whichever runs first.
     with suppress(OSError):
         os.setpgid(worker, worker)
@@ -58,9 +60,10 @@ def supervise(board: Board, runner: int, grace: float, work: Callable[[], None])
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 if ended[0] == worker:
                     is_working, board.exit_code = False, os.waitstatus_to_exitcode(ended[1])
+                    term_at = monotonic() + _LINGER
             if os.getppid() != runner:
                 kill_at = 0
-            elif kill_at == inf and (board.loss() or not is_working):
+            elif kill_at == inf and (board.loss() or monotonic() >= term_at):
                 board.cut_short, board.had_leftovers = is_working, not is_working
                 kill_at = min(monotonic(), board.deadline) + grace
                 _signal_all(worker, signal.SIGTERM)
