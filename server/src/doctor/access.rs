@@ -77,8 +77,8 @@ pub(super) fn schema(prepared: Result<(), store::Error>, may_migrate: bool) -> V
         }
         Err(store::Error::NotWhole(flaw)) => error(
             flaw,
-            "If a restore is under way, let it end. If one broke off, restore again. If the database \
-             was closed for a move, use the new one. Otherwise run `leasehold migrate --repair` as its owner.",
+            "If a restore is under way, let it end. If one failed, drop the schema and restore again. \
+             If the database was closed for a move, use the new one. Otherwise run `leasehold migrate --repair` as its owner.",
         ),
         Err(store::Error::Unsupported(cause)) => error(cause, "No server starts until then."),
         Err(cause) => {

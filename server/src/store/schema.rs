@@ -215,9 +215,10 @@ fn migrations() -> String {
         let _ = write!(
             body,
             "IF NOT EXISTS (SELECT FROM leasehold.migrations WHERE version = {version}) THEN
-                 EXECUTE {};
+                 {} EXECUTE {};
                  INSERT INTO leasehold.migrations VALUES ({version}, {oldest_reader});
              END IF;",
+            parts::drop_tables_of(version),
             Quoted(sql)
         );
     }
@@ -242,7 +243,7 @@ mod tests {
     #[test]
     fn the_functions_change_only_with_their_edition() {
         let digest = format!("{:x}", Sha256::digest(functions()));
-        assert_eq!((EDITION, &digest[..16]), (2, "f3806020b0497e2b"));
+        assert_eq!((EDITION, &digest[..16]), (2, "9d23bf53c2b94b3c"));
     }
 
     #[test]

@@ -241,6 +241,26 @@ async fn grants_pause_when_the_synchronous_standby_was_dropped() {
 }
 
 #[tokio::test]
+async fn grants_pause_when_a_server_stops_before_it_has_vouched() {
+    let (mut site, [leaving, cut_off]) = Site::with_two_servers().await;
+    site.freeze(std::slice::from_ref(&cut_off)).await;
+    site.stop_standby().await;
+    await_standbys(&site.primary, "").await;
+    try_when_back(&leaving.calls(), "k").await.unwrap();
+    leaving.freeze();
+    site.fail_over().await;
+
+    // Its last statement, which a real stop sends before its next heartbeat only by chance.
+    let leave = format!(
+        "SELECT leasehold.leave_roster(server) FROM leasehold.roster WHERE seat LIKE '% {}'",
+        leaving.address()
+    );
+    site.database.execute(&leave).await;
+    cut_off.thaw();
+    assert_paused(&site, &[cut_off], AWAITED).await;
+}
+
+#[tokio::test]
 async fn grants_pause_when_another_standby_is_promoted_that_never_heard_of_a_server() {
     let (mut site, servers) = Site::with_two_servers().await;
     let _synchronous = site.add_another_standby().await;

@@ -73,7 +73,19 @@ pub(super) const PARTS: &[Part] = &[
     trigger(7..=TODAY, "namespaces", "namespaces_loaded"),
     trigger(7..=TODAY, "keys", "keys_loaded"),
     trigger(7..=TODAY, "marks", "marks_loaded"),
+    trigger(7..=TODAY, "cluster", "cluster_loaded"),
 ];
+
+/// Drops the tables that a migration is about to create. `pg_restore --clean` leaves those that its
+/// dump, of an earlier release, does not know.
+pub(super) fn drop_tables_of(version: i32) -> String {
+    let is_new = |part: &&Part| {
+        let is_table = matches!(part.kind, Kind::PrimaryKey { .. });
+        is_table && version > 1 && *part.versions.start() == version
+    };
+    let drop = |part: &Part| format!("DROP TABLE IF EXISTS leasehold.{};", part.table);
+    PARTS.iter().filter(is_new).map(drop).collect()
+}
 
 /// A block of PL/pgSQL, which reads the variables `p_edition` and `p_thorough`.
 pub(super) fn check_whole() -> String {

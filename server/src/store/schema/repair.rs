@@ -93,7 +93,7 @@ impl Store {
 
 fn beyond_repair(cause: &str) -> Error {
     Error::Unsupported(format!(
-        "{cause}. A repair cannot bring back what is missing: restore a backup"
+        "{cause}. A repair cannot mend that. If data is missing, drop the schema and restore a backup"
     ))
 }
 
@@ -132,6 +132,7 @@ fn script(version: i32, merged_keys: &str, pause: i64) -> String {
     let mut script = format!(
         "SET LOCAL lock_timeout = '250ms';
          LOCK {tables};
+         DROP TABLE IF EXISTS leasehold.closed;
          WITH merged AS (
              UPDATE leasehold.keys k
              SET version = k.version + 1, state = m.state, renewals = NULL, due = m.due, check_at = m.due,

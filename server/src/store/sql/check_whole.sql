@@ -8,7 +8,8 @@ DECLARE
     v_flaw text;
 BEGIN
     IF to_regclass('leasehold.closed') IS NOT NULL AND to_regclass('leasehold.cluster') IS NULL THEN
-        RAISE 'the database is closed: the table leasehold.cluster has been renamed to closed'
+        RAISE 'the database is closed: the table leasehold.cluster has been renamed to closed; '
+              'rename it back only if no copy of this database is in use'
         USING ERRCODE = 'LH002';
     END IF;
     -- Reading this table locks it, so no restore can replace the tables until the transaction ends.

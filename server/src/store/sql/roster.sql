@@ -39,6 +39,10 @@ END $$;
 CREATE OR REPLACE FUNCTION leasehold.leave_roster(p_server bigint) RETURNS void
 LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
 BEGIN
+    -- On a primary that no heartbeat has looked at yet, this server has still to become a witness.
+    IF NOT EXISTS (SELECT FROM leasehold.cluster WHERE postmaster_start = pg_postmaster_start_time()) THEN
+        RETURN;
+    END IF;
     PERFORM set_config('synchronous_commit', 'off', true);
     -- These wait for its last heartbeat, which would put it back, and for its last commits.
     PERFORM FROM leasehold.servers WHERE id = p_server FOR NO KEY UPDATE;

@@ -56,15 +56,23 @@ BEGIN
     RETURN NULL;
 END $$;
 
--- Every dump begins by setting these two.
+-- A restore of data alone may load the seal's own row first, while the other tables are still empty.
+CREATE OR REPLACE FUNCTION leasehold.load_unsealed() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    NEW.sealed_as := NULL;
+    RETURN NEW;
+END $$;
+
 DO $$
 DECLARE
+    -- Every dump begins by setting these two.
+    v_is_dump text := $sql$current_setting('check_function_bodies') = 'off' AND current_setting('search_path') = ''$sql$;
     v_table text;
 BEGIN
     FOREACH v_table IN ARRAY ARRAY['namespaces', 'keys', 'marks'] LOOP
-        EXECUTE format(
-            $sql$CREATE OR REPLACE TRIGGER %I BEFORE INSERT ON leasehold.%I
-                 WHEN (current_setting('check_function_bodies') = 'off' AND current_setting('search_path') = '')
-                 EXECUTE FUNCTION leasehold.break_seal()$sql$, v_table || '_loaded', v_table);
+        EXECUTE format('CREATE OR REPLACE TRIGGER %I BEFORE INSERT ON leasehold.%I WHEN (%s)
+                        EXECUTE FUNCTION leasehold.break_seal()', v_table || '_loaded', v_table, v_is_dump);
     END LOOP;
+    CREATE OR REPLACE TRIGGER cluster_loaded BEFORE INSERT ON leasehold.cluster FOR EACH ROW
+    EXECUTE FUNCTION leasehold.load_unsealed();
 END $$;

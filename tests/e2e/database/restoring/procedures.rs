@@ -50,6 +50,19 @@ async fn a_backup_is_restored_under_running_servers() {
 }
 
 #[tokio::test]
+async fn a_backup_that_was_cut_short_replaces_nothing() {
+    let (database, directory) = (Writer::Today.database().await, TempDir::new().unwrap());
+    let before = contents(&database, &[]).await;
+    for length in [0, before.find("COPY leasehold.marks").unwrap()] {
+        fs::write(directory.path().join("leasehold.sql"), &before[..length]).unwrap();
+        let restore =
+            run(procedure("Restore", &directory).env("DATABASE_URL", database.url())).await;
+        assert_eq!(restore.code, Some(1));
+        assert!(contents(&database, &[]).await == before);
+    }
+}
+
+#[tokio::test]
 async fn each_release_is_upgraded_and_its_backup_takes_the_schema_back() {
     for writer in [Writer::Release010, Writer::Release011] {
         let (database, directory) = (writer.database().await, TempDir::new().unwrap());

@@ -234,3 +234,36 @@ async fn a_restore_that_could_not_drop_the_keys_is_not_served_from() {
     migrate(&database, &["--repair"]).await.success();
     assert_nothing_is_lost(&server).await;
 }
+
+#[tokio::test]
+async fn a_restore_of_data_alone_is_not_served_from_until_a_repair() {
+    let backup = Backup::of(&Writer::Today.database().await, &["--format=custom"]).await;
+    let database = Database::create().await;
+    let server = Server::start(&database.url()).await;
+    drop_schema(&database).await;
+    let (data, schema): (Vec<_>, Vec<_>) =
+        backup.steps().await.into_iter().partition(|step| step.contains(" TABLE DATA "));
+    let (marks, others): (Vec<_>, Vec<_>) =
+        data.into_iter().partition(|step| step.contains(" marks "));
+    // With --jobs the seal's row may come after all but the marks.
+    let (seal, others): (Vec<_>, Vec<_>) =
+        others.into_iter().partition(|step| step.contains(" cluster "));
+
+    backup.take_steps(&database, &[schema, others, seal].concat()).await;
+    server.wait_for_log("tables that it did not create").await;
+    assert_serves_nothing(&server).await;
+    backup.take_steps(&database, &marks).await;
+    migrate(&database, &["--repair"]).await.success();
+    assert_nothing_is_lost(&server).await;
+}
+
+#[tokio::test]
+async fn a_dump_by_0_1_1_is_migrated_though_a_clean_restore_has_left_later_tables() {
+    let backup = Backup::of(&Writer::Release011.database().await, &["--format=custom"]).await;
+    let database = Database::create().await;
+    let server = Server::start(&database.url()).await;
+    let mut restore = tool("pg_restore", &database);
+    run(restore.args(["--no-owner", "--clean", "--if-exists"]).arg(backup.file())).await;
+    assert_nothing_is_lost(&server).await;
+    doctor(&database).await.success();
+}
