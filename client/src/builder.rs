@@ -8,15 +8,15 @@ use crate::{
     Breaker, Client, Credentials, Error, Result, Retry, Tls,
     error::root_cause,
     telemetry::{MeterChoice, Metrics},
-    transport::{Backend, Servers, Transport, breaker::Circuit},
+    transport::{Affinity, Backend, Servers, Transport, breaker::Circuit},
 };
 
 const DEFAULT_PORT: u16 = 7420;
 pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Together these find a silent server in 3 s, while a waiter's place in line is still kept.
-const PING_INTERVAL: Duration = Duration::from_secs(1);
-const PING_TIMEOUT: Duration = Duration::from_secs(2);
+pub(crate) const PING_INTERVAL: Duration = Duration::from_secs(1);
+pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(2);
 /// The connection's window is HTTP/2's largest, so that unread streams do not stall the others.
 const STREAM_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = (1 << 31) - 1;
@@ -127,8 +127,10 @@ impl ClientBuilder {
             Some(ApiKey::File(file)) => Credentials::of_file(file.clone())?,
         };
         let tls_files = self.tls.clone().filter(Tls::has_files);
-        let servers = Servers::new(endpoints, tls_files, credentials, self.request_timeout);
-        self.on(Backend::Service(servers))
+        let affinity = Affinity::of(&self.namespace);
+        let servers =
+            Servers::new(endpoints, tls_files, credentials, affinity, self.request_timeout);
+        self.on(Backend::Service(Arc::new(servers)))
     }
 
     pub(crate) fn on(self, backend: Backend) -> Result<Client> {

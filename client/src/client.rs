@@ -23,7 +23,7 @@ impl Client {
     }
 
     /// Starts a client's settings. `endpoints` is a comma-separated list of `host`, `host:port` or
-    /// URLs. Calls go to the first until it fails, and then to the next. It reads no variables:
+    /// URLs. Calls go to the first that works. It reads no variables:
     /// [`Client::builder_from_env`] does.
     pub fn builder(endpoints: impl Into<String>) -> ClientBuilder {
         ClientBuilder::new(endpoints.into())

@@ -154,7 +154,11 @@ impl Feed {
                     let watch = |request, connection| async move {
                         LockServiceClient::new(connection).watch(request).await
                     };
-                    servers.send(route.connect().await?, request.clone(), watch).await?.into_inner()
+                    let channel = route.connect().await?;
+                    servers
+                        .send(route.names_namespace, channel, request.clone(), watch)
+                        .await?
+                        .into_inner()
                 }
             };
             let message = stream.message().await?;

@@ -31,8 +31,8 @@ type Client struct {
 
 // Connect makes a client, and waits until a server answers. The context bounds only that wait.
 //
-// Endpoints is a list such as "locks-a:7420,locks-b:7420". Calls go to the first server until it
-// fails, and then to the next. If the list is empty, the client takes it and its other settings from
+// Endpoints is a list such as "locks-a:7420,locks-b:7420". Calls go to the first server that
+// works. If the list is empty, the client takes it and its other settings from
 // the command line's variables, such as LEASEHOLD_ENDPOINT. Options override those.
 func Connect(ctx context.Context, endpoints string, options ...ClientOption) (*Client, error) {
 	c, err := NewClient(endpoints, options...)
@@ -56,7 +56,7 @@ func NewClient(endpoints string, options ...ClientOption) (*Client, error) {
 	if err != nil {
 		return nil, invalid("%v", err)
 	}
-	c := &Client{namespace: s.namespace, owner: s.owner, log: s.Log}
+	c := &Client{namespace: s.Namespace, owner: s.owner, log: s.Log}
 	if c.transport, err = transport.New(s.Config); err != nil {
 		return nil, invalid("%v", err)
 	}

@@ -20,7 +20,7 @@ type ClientOption func(*settings)
 
 type settings struct {
 	transport.Config
-	namespace, owner          string
+	owner                     string
 	apiKey, apiKeyFile        string
 	tls                       *tls.Config
 	caFile, certFile, keyFile string
@@ -28,7 +28,7 @@ type settings struct {
 
 // WithNamespace sets the namespace of every key. The default is "default".
 func WithNamespace(namespace string) ClientOption {
-	return func(s *settings) { s.namespace = namespace }
+	return func(s *settings) { s.Namespace = namespace }
 }
 
 // WithOwner sets the name that the client's leases show. The default is host:pid.
@@ -99,7 +99,7 @@ func settle(endpoints string, options []ClientOption) (*settings, error) {
 	}
 	host, _ := os.Hostname()
 	s.owner = cmp.Or(s.owner, fmt.Sprintf("%s:%d", cmp.Or(host, "client"), os.Getpid()))
-	s.namespace = cmp.Or(s.namespace, "default")
+	s.Namespace = cmp.Or(s.Namespace, "default")
 	s.Log = cmp.Or(s.Log, slog.Default())
 	if s.RequestTimeout <= 0 {
 		return nil, errors.New("the request timeout must be more than zero")
@@ -116,7 +116,7 @@ func settle(endpoints string, options []ClientOption) (*settings, error) {
 // readEnvironment takes the command line's variables.
 func (s *settings) readEnvironment() error {
 	s.Endpoints = cmp.Or(os.Getenv("LEASEHOLD_ENDPOINT"), "127.0.0.1:7420")
-	s.namespace, s.owner = os.Getenv("LEASEHOLD_NAMESPACE"), os.Getenv("LEASEHOLD_OWNER")
+	s.Namespace, s.owner = os.Getenv("LEASEHOLD_NAMESPACE"), os.Getenv("LEASEHOLD_OWNER")
 	s.apiKey, s.apiKeyFile = os.Getenv("LEASEHOLD_API_KEY"), os.Getenv("LEASEHOLD_API_KEY_FILE")
 	s.caFile = os.Getenv("LEASEHOLD_CA_CERT")
 	s.certFile, s.keyFile = os.Getenv("LEASEHOLD_CLIENT_CERT"), os.Getenv("LEASEHOLD_CLIENT_KEY")

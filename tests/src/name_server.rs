@@ -15,6 +15,7 @@ const HEADER_BYTES: usize = 12;
 #[derive(Clone, Copy, Debug)]
 pub enum Dns {
     Address(Ipv4Addr),
+    Addresses(&'static [Ipv4Addr]),
     ServFail,
     NoSuchName,
     Silence,
@@ -59,17 +60,19 @@ fn reply(query: &[u8], answer: Dns) -> Option<Vec<u8>> {
     let name = query.get(HEADER_BYTES..)?.iter().position(|byte| *byte == 0)? + 1;
     let question = query.get(HEADER_BYTES..HEADER_BYTES + name + 4)?;
     let wants_ipv4 = question[name..name + 2] == [0, 1];
-    let (code, address) = match answer {
-        Dns::Address(address) => (0, wants_ipv4.then_some(address)),
-        Dns::ServFail => (2, None),
-        Dns::NoSuchName => (3, None),
+    let (code, mut addresses) = match answer {
+        Dns::Address(address) => (0, vec![address]),
+        Dns::Addresses(addresses) => (0, addresses.to_vec()),
+        Dns::ServFail => (2, Vec::new()),
+        Dns::NoSuchName => (3, Vec::new()),
         Dns::Silence => return None,
     };
-    let records = u8::from(address.is_some());
+    addresses.retain(|_| wants_ipv4);
+    let records = addresses.len() as u8;
     // The query's id, the flags of a recursive server's reply, and the size of each section.
     let header = [query[0], query[1], 0x81, 0x80 | code, 0, 1, 0, records, 0, 0, 0, 0];
     let mut reply = [&header, question].concat();
-    if let Some(address) = address {
+    for address in addresses {
         // The question's name, type A, class IN, no time to live, and four bytes.
         reply.extend([0xC0, HEADER_BYTES as u8, 0, 1, 0, 1, 0, 0, 0, 0, 0, 4]);
         reply.extend(address.octets());

@@ -10,9 +10,15 @@ pub struct Port(TcpSocket);
 
 impl Port {
     pub fn reserve() -> Self {
+        Self::reserve_at((Ipv4Addr::LOCALHOST, 0).into())
+    }
+
+    /// Servers behind one name have the same port, each on a loopback address of its own.
+    pub fn reserve_at(address: SocketAddr) -> Self {
+        assert!(address.ip().is_loopback());
         let socket = TcpSocket::new_v4().expect("a socket");
         socket.set_reuseaddr(true).expect("SO_REUSEADDR");
-        socket.bind((Ipv4Addr::LOCALHOST, 0).into()).expect("a free port");
+        socket.bind(address).expect("a free port");
         Self(socket)
     }
 

@@ -20,6 +20,17 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
+/// A [`command`] that alone sees `hosts` as `/etc/hosts`, in a mount namespace of its own.
+pub fn command_with_hosts(program: impl AsRef<OsStr>, hosts: &Path) -> Command {
+    let mut unshare = command("unshare");
+    if !nix::unistd::geteuid().is_root() {
+        unshare.args(["--map-current-user", "--keep-caps"]);
+    }
+    unshare.args(["--mount", "sh", "-c", r#"mount --bind "$0" /etc/hosts && exec "$@""#]);
+    unshare.arg(hosts).arg(program);
+    unshare
+}
+
 /// The `leasehold` binary, as a [`command`].
 pub fn leasehold() -> Command {
     command(leasehold_path())

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use tokio::net::TcpStream;
 use tonic::transport::Channel;
 
-use crate::{Calls, Port, Process, channel, command, eventually};
+use crate::{Calls, Port, Process, channel, command, eventually, repository};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ProxyKind {
@@ -65,6 +65,23 @@ impl ReverseProxy {
                 };
                 section("grpc", grpc, "proto h2") + &section("json", json, "")
             }
+        })
+        .await
+    }
+
+    /// With the configuration that the docs give.
+    pub async fn as_documented(kind: ProxyKind, [a, b]: [SocketAddr; 2]) -> Self {
+        let page = fs::read_to_string(repository().join("docs/managed.md")).expect("the page");
+        let (_, rest) = page.split_once(&format!("```{kind:?}\n").to_lowercase()).expect("a block");
+        let (config, _) = rest.split_once("```").expect("the block's end");
+        Self::with_config(kind, |grpc, json| {
+            let listen = if kind == ProxyKind::Nginx { "listen " } else { "bind :" };
+            let word = listen.trim_end_matches(':');
+            config
+                .replace(&format!("{listen}7420"), &format!("{word}{grpc}"))
+                .replace(&format!("{listen}8080"), &format!("{word}{json}"))
+                .replace("locks-a:7420", &a.to_string())
+                .replace("locks-b:7420", &b.to_string())
         })
         .await
     }

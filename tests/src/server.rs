@@ -1,7 +1,7 @@
 //! Real server processes.
 
 use std::ffi::{OsStr, OsString};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 
@@ -104,9 +104,24 @@ impl ServerBuilder {
         server
     }
 
+    /// Starts a server on each of these addresses, all on one port, as a name for them needs.
+    pub async fn start_at(self, addresses: &[Ipv4Addr]) -> Vec<Server> {
+        let free = Port::reserve();
+        let start = async |ip: &Ipv4Addr| {
+            let port = Port::reserve_at((*ip, free.address().port()).into());
+            let server = self.clone().spawn_on(port).await;
+            server.ready().await;
+            server
+        };
+        join_all(addresses.iter().map(start)).await
+    }
+
     /// Starts the server and waits only until it listens.
     pub async fn spawn(self) -> Server {
-        let port = Port::reserve();
+        self.spawn_on(Port::reserve()).await
+    }
+
+    async fn spawn_on(self, port: Port) -> Server {
         let process = self.launch(port.address()).await;
         Server { process, port, builder: self, earlier_log: String::new() }
     }
@@ -199,6 +214,19 @@ impl Server {
             lock.holders.is_empty() && lock.waiter_count == 0
         })
         .await;
+    }
+
+    /// How many calls of a method, such as `Acquire`, it has answered with OK since it started.
+    pub async fn answered(&self, method: &str) -> u64 {
+        self.answered_with("OK", method).await
+    }
+
+    pub async fn answered_with(&self, code: &str, method: &str) -> u64 {
+        let series =
+            format!(r#"leasehold_rpc_duration_seconds_count{{code="{code}",method="{method}"}} "#);
+        let metrics = http::get(&self.url("/metrics")).await.body;
+        let count = metrics.lines().find_map(|line| line.strip_prefix(series.as_str()));
+        count.map_or(0, |count| count.parse().expect("a count"))
     }
 
     pub async fn is_ready(&self) -> bool {

@@ -14,6 +14,7 @@ use leasehold_proto::dns::Name;
 use tokio::{net::TcpStream, time::sleep};
 use tonic::transport::{Channel, Endpoint};
 
+use super::Affinity;
 use crate::locked;
 
 /// How long an address has to itself before the next is tried beside it, as RFC 8305 advises.
@@ -24,22 +25,27 @@ pub(super) type Reached = Arc<Mutex<Option<SocketAddr>>>;
 
 pub(super) struct Addresses {
     pub(super) name: Name,
+    affinity: Affinity,
     /// Those that have failed a call, the latest last. They are tried last, in this order.
     failed: Mutex<Vec<SocketAddr>>,
 }
 
 impl Addresses {
-    pub(super) fn of(uri: &Uri) -> Self {
+    pub(super) fn of(uri: &Uri, affinity: Affinity) -> Self {
         let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
         let port =
             uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 });
-        Self { name: Name::new(host, port), failed: Mutex::default() }
+        Self { name: Name::new(host, port), affinity, failed: Mutex::default() }
     }
 
     pub(super) fn avoid(&self, address: SocketAddr) {
         let mut failed = locked(&self.failed);
         failed.retain(|other| *other != address);
         failed.push(address);
+    }
+
+    pub(super) fn forgive(&self, address: SocketAddr) {
+        locked(&self.failed).retain(|other| *other != address);
     }
 
     /// Connects, once the name has had an answer.
@@ -62,6 +68,7 @@ impl Addresses {
     }
 
     fn in_order(&self, mut found: Vec<SocketAddr>) -> Vec<SocketAddr> {
+        self.affinity.rank(&mut found);
         let mut failed = locked(&self.failed);
         failed.retain(|address| found.contains(address));
         found.sort_by_key(|address| failed.iter().position(|other| other == address));
@@ -97,7 +104,7 @@ mod tests {
 
     #[test]
     fn every_address_gets_its_turn_however_the_name_server_shuffles_them() {
-        let addresses = Addresses::of(&Uri::from_static("http://locks.test"));
+        let addresses = Addresses::of(&Uri::from_static("http://locks.test"), Affinity::of("a"));
         let mut found: Vec<_> = (1..=5).map(|host| ([127, 0, 0, host], 1).into()).collect();
         let mut tried = Vec::new();
         for _ in 0..10 {

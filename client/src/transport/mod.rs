@@ -1,6 +1,7 @@
 //! Gets a call to some server: attempts, timeouts, failover and retries.
 
 mod addresses;
+mod affinity;
 pub(crate) mod breaker;
 mod credentials;
 pub(crate) mod local;
@@ -21,6 +22,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(crate) use affinity::Affinity;
 pub use breaker::Breaker;
 use breaker::Circuit;
 pub use credentials::Credentials;
@@ -40,7 +42,7 @@ use crate::{Error, Result, telemetry::Metrics};
 const SHORTEST_BACKGROUND_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) enum Backend {
-    Service(Servers),
+    Service(Arc<Servers>),
     Local(Local),
 }
 
@@ -56,7 +58,7 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
-    pub(crate) fn servers(&self) -> Result<&Servers> {
+    pub(crate) fn servers(&self) -> Result<&Arc<Servers>> {
         match &self.backend {
             Backend::Service(servers) => Ok(servers),
             Backend::Local(_) => Err(Error::Config("this call needs the lock service".into())),
@@ -64,7 +66,7 @@ impl Transport {
     }
 
     pub(crate) fn server_count(&self) -> usize {
-        self.servers().map_or(1, Servers::len)
+        self.servers().map_or(1, |servers| servers.len())
     }
 
     pub(crate) fn backoff(&self, policy: Retry, until: Option<Instant>) -> Backoff {
@@ -174,7 +176,11 @@ impl Transport {
         let mut call = pin!(within(limit, async {
             let channel = route.connect().await?;
             on_send();
-            let result = servers.send(channel, request, R::send).await;
+            let result = tokio::select! {
+                biased;
+                result = servers.send(route.names_namespace, channel.clone(), request, R::send) => result,
+                silence = servers.silence(&route, channel), if !wait.is_zero() => return Err(silence),
+            };
             // Only a status made on this side, out of a broken connection, has a source.
             is_connected.store(result.as_ref().is_err_and(|it| it.source().is_none()), Relaxed);
             Ok(result?)

@@ -7,17 +7,21 @@ use http::{Request, Response, StatusCode, header::CONTENT_TYPE};
 use tonic::{Code, Status, body::Body, service::interceptor::ResponseBody, transport::Channel};
 use tower::Service;
 
-use super::{Connection, Credentials};
+use super::{Affinity, Connection, Credentials};
 
 type Answer = Response<ResponseBody<Body>>;
 
 /// A connection that turns a proxy's error page into a status. tonic would read the page as a
-/// message, and complain of its first byte.
-pub struct PastProxies(Connection);
+/// message, and complain of its first byte. With an affinity, it also tells the proxy the namespace.
+pub struct PastProxies(Connection, Option<Affinity>);
 
 impl PastProxies {
-    pub(super) fn new(channel: Channel, credentials: Credentials) -> Self {
-        Self(Connection::new(channel, credentials))
+    pub(super) fn new(
+        channel: Channel,
+        credentials: Credentials,
+        affinity: Option<Affinity>,
+    ) -> Self {
+        Self(Connection::new(channel, credentials), affinity)
     }
 }
 
@@ -31,7 +35,10 @@ impl Service<Request<Body>> for PastProxies {
         Service::<Request<Body>>::poll_ready(&mut self.0, context)
     }
 
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        if let Some(affinity) = &self.1 {
+            affinity.add_to(request.headers_mut());
+        }
         self.0.call(request).map_ok(explain)
     }
 }

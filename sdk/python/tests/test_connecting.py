@@ -15,6 +15,7 @@ import leasehold
 from leasehold import _api_key
 from leasehold._core import reads
 from leasehold._net import link
+from leasehold._net.affinity import Affinity
 from leasehold.testing import dev_server
 
 
@@ -62,9 +63,7 @@ def test_calls_move_on_past_a_dead_a_failing_and_a_silent_server(
             assert client.check("k", lease.token)
 
 
-def test_calls_move_on_among_a_names_addresses_and_outlast_its_dns(
-    client, leasehold_server, monkeypatch
-):
+def test_calls_move_on_among_a_names_addresses_and_outlast_its_dns(leasehold_server, monkeypatch):
     port, look_up = int(leasehold_server.endpoint.split(":")[1]), socket.getaddrinfo
     hosts = ["127.0.0.3", "127.0.0.2", "127.0.0.1"]
 
@@ -75,7 +74,9 @@ def test_calls_move_on_among_a_names_addresses_and_outlast_its_dns(
 
     with proxy_that_answers(503, address=("127.0.0.2", port)):
         monkeypatch.setattr(socket, "getaddrinfo", resolve)
-        by_name = leasehold.Client(f"localhost:{port}")
+        # This namespace ranks the one server that works last.
+        client = leasehold.Client(leasehold_server.endpoint, namespace="orders")
+        by_name = leasehold.Client(f"localhost:{port}", namespace="orders")
         with client.lock("k"):
             assert by_name.get("k").holders
             hosts.clear()
@@ -84,6 +85,25 @@ def test_calls_move_on_among_a_names_addresses_and_outlast_its_dns(
             eventually(lambda: client.get("k").waiters)
             assert by_name.get("k").waiters == 1
         waiter.result(PATIENCE).release()
+
+
+@pytest.mark.parametrize(
+    ("namespace", "order"),
+    [
+        ("billing", "127.0.0.3 127.0.0.1 127.0.0.2 fd00::1 fd00::2"),
+        ("reports", "127.0.0.1 127.0.0.3 127.0.0.2 fd00::1 fd00::2"),
+        ("shop", "127.0.0.1 127.0.0.2 127.0.0.3 fd00::2 fd00::1"),
+    ],
+)
+def test_addresses_are_ranked_as_documented(namespace, order):
+    found = [socket.getaddrinfo(ip, 7420)[0] for ip in sorted(order.split(), reverse=True)]
+    assert [address[4][0] for address in Affinity(namespace).rank(found)] == order.split()
+
+
+@pytest.mark.parametrize("namespace", ["a\n", "é", " a", "a" * 64])
+def test_a_namespace_that_no_header_can_carry_is_refused_by_the_server(leasehold_server, namespace):
+    with pytest.raises(leasehold.Invalid, match="namespace"):
+        leasehold.Client(leasehold_server.endpoint, namespace=namespace).get("k")
 
 
 def test_a_waiter_gets_past_a_frozen_server_that_a_balancer_hides(

@@ -26,7 +26,19 @@ pub enum Speaks {
 
 impl Client {
     pub async fn start(&self, endpoints: &str) -> Driver {
-        Driver::start((self.driver)(), endpoints).await
+        Driver::start(self.command(), endpoints).await
+    }
+
+    pub async fn start_in(&self, namespace: &str, endpoints: &str) -> Driver {
+        let mut driver = self.command();
+        driver.env("LEASEHOLD_NAMESPACE", namespace);
+        Driver::start(driver, endpoints).await
+    }
+
+    fn command(&self) -> Command {
+        let mut driver = (self.driver)();
+        driver.env("no_proxy", "*").env("NO_PROXY", "*");
+        driver
     }
 
     /// The endpoint at which the proxy takes what this client speaks.

@@ -4,7 +4,7 @@ use leasehold_proto::v1::{
     AcquireRequest, ClaimRequest, DisableRequest, EventKind, HistoryRequest, ReleaseRequest,
     StartRecoveryRequest,
 };
-use leasehold_tests::{Cluster, eventually, http, reason, request, seconds};
+use leasehold_tests::{Cluster, eventually, reason, request, seconds};
 
 use super::browser::{Browser, ENTER};
 
@@ -51,24 +51,17 @@ async fn a_lock_appears_gains_a_waiter_and_expires_without_a_reload() {
 async fn a_tab_watches_only_when_that_needs_no_snapshot() {
     let cluster = Cluster::start(1).await;
     let server = &cluster.servers[0];
-    let calls_of = async |method: &str| {
-        let series =
-            format!(r#"leasehold_rpc_duration_seconds_count{{code="OK",method="{method}"}} "#);
-        let metrics = http::get(&server.url("/metrics")).await.body;
-        let count = metrics.lines().find_map(|line| line.strip_prefix(series.as_str()));
-        count.map_or(0, |count| count.parse::<u64>().unwrap())
-    };
     let watches_after_two_refreshes = async || {
-        let before = calls_of("List").await;
-        eventually("two refreshes", async || calls_of("List").await >= before + 2).await;
-        calls_of("Watch").await
+        let before = server.answered("List").await;
+        eventually("two refreshes", async || server.answered("List").await >= before + 2).await;
+        server.answered("Watch").await
     };
     let browser = Browser::open(&server.url("/")).await;
     assert_eq!(watches_after_two_refreshes().await, 0);
 
     server.calls().take("k", "pod-a").await;
     browser.sees("tbody tr", "pod-a").await;
-    eventually("a Watch", async || calls_of("Watch").await == 1).await;
+    eventually("a Watch", async || server.answered("Watch").await == 1).await;
 
     server.admin().start_recovery(StartRecoveryRequest::default()).await.unwrap();
     browser.reload().await;

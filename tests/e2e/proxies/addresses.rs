@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use leasehold_tests::{Database, Port, Process, Server, command, leasehold, leasehold_path, run};
+use leasehold_tests::{
+    Database, Port, Process, Server, command_with_hosts, leasehold, leasehold_path, run,
+};
 use tempfile::NamedTempFile;
 
 #[tokio::test]
@@ -20,13 +22,9 @@ async fn calls_and_probes_move_on_to_the_names_next_address() {
     fs::write(&hosts, "127.0.0.1 locks.test\n127.0.0.2 locks.test\n127.0.0.3 locks.test\n")
         .unwrap();
     for arguments in ["run k -- true", "health"] {
-        let mut unshare = command("unshare");
-        if !nix::unistd::geteuid().is_root() {
-            unshare.args(["--map-current-user", "--keep-caps"]);
-        }
-        unshare.args(["--mount", "sh", "-c", r#"mount --bind "$0" /etc/hosts && exec "$@""#]);
-        unshare.arg(hosts.path()).arg(leasehold_path()).args(arguments.split(' '));
-        run(unshare.env("LEASEHOLD_ENDPOINT", format!("locks.test:{port}"))).await.success();
+        let mut by_name = command_with_hosts(leasehold_path(), hosts.path());
+        by_name.args(arguments.split(' '));
+        run(by_name.env("LEASEHOLD_ENDPOINT", format!("locks.test:{port}"))).await.success();
     }
     let metrics = leasehold_tests::http::get(&without_database.url("/metrics")).await.body;
     assert!(metrics.contains(r#"code="UNAVAILABLE",method="Acquire""#), "it was not tried first");

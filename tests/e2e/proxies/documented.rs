@@ -3,32 +3,17 @@
 use futures_util::future::join_all;
 use leasehold_client::Client;
 use leasehold_tests::{
-    Cluster, ProxyKind, ReverseProxy, eventually, eventually_some, http, repository, within,
+    Cluster, ProxyKind, ReverseProxy, eventually, eventually_some, http, within,
 };
 
 use super::JSON;
-
-async fn as_documented(kind: ProxyKind, cluster: &Cluster) -> ReverseProxy {
-    let page = std::fs::read_to_string(repository().join("docs/managed.md")).unwrap();
-    let (_, rest) = page.split_once(&format!("```{kind:?}\n").to_lowercase()).unwrap();
-    let (config, _) = rest.split_once("```").unwrap();
-    ReverseProxy::with_config(kind, |grpc, json| {
-        let listen = if kind == ProxyKind::Nginx { "listen " } else { "bind :" };
-        let word = listen.trim_end_matches(':');
-        config
-            .replace(&format!("{listen}7420"), &format!("{word}{grpc}"))
-            .replace(&format!("{listen}8080"), &format!("{word}{json}"))
-            .replace("locks-a:7420", &cluster.servers[0].address().to_string())
-            .replace("locks-b:7420", &cluster.servers[1].address().to_string())
-    })
-    .await
-}
 
 #[tokio::test]
 async fn the_documented_configurations_carry_crowds_and_large_calls_past_a_dead_server() {
     join_all(ProxyKind::ALL.map(async |kind| {
         let mut cluster = Cluster::start(2).await;
-        let proxy = as_documented(kind, &cluster).await;
+        let servers = [0, 1].map(|index| cluster.servers[index].address());
+        let proxy = ReverseProxy::as_documented(kind, servers).await;
         let client = Client::connect(proxy.endpoint()).await.unwrap();
         let holder = client.lock("k").acquire().await.unwrap();
         let wait = |_| {

@@ -10,7 +10,7 @@ use tokio::runtime::{Builder, Handle};
 use crate::{Error, Result, locked};
 
 /// The thread's runtime, started at first use.
-pub(super) fn runtime() -> Result<Handle> {
+pub(crate) fn runtime() -> Result<Handle> {
     static RUNTIME: Mutex<Option<Handle>> = Mutex::new(None);
     let mut runtime = locked(&RUNTIME);
     if let Some(handle) = &*runtime {

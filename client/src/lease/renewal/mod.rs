@@ -3,7 +3,7 @@
 //! [`Schedule`] decides, with no I/O and no clock; the keeper drives it. It is public only so that
 //! simulations can drive it too, and may change in any release.
 
-mod background;
+pub(crate) mod background;
 mod keeper;
 mod releases;
 mod schedule;

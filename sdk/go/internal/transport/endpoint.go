@@ -47,7 +47,7 @@ func parseEndpoints(list string, tlsSetUp bool) ([]*endpoint, error) {
 }
 
 func parseEndpoint(text string, tlsSetUp bool) (*endpoint, error) {
-	parsed := &endpoint{port: "7420", secure: tlsSetUp, name: name{resolve: net.DefaultResolver.LookupIPAddr}}
+	parsed := &endpoint{port: "7420", secure: tlsSetUp, failed: map[string]time.Time{}, name: name{resolve: net.DefaultResolver.LookupIPAddr}}
 	if scheme, rest, found := strings.Cut(text, "://"); found {
 		switch {
 		case scheme == "https":
@@ -83,11 +83,13 @@ func (e *endpoint) String() string {
 
 // dial connects to the address that failed longest ago, if ever, and says which that was. So a name
 // that stands for several servers is not stuck with one that accepts connections but cannot serve.
-func (e *endpoint) dial(ctx, lifetime context.Context) (net.Conn, string, error) {
+// Among those that never failed, it takes the namespace's first choice.
+func (e *endpoint) dial(ctx, lifetime context.Context, affinity affinity) (net.Conn, string, error) {
 	addresses, err := e.name.addresses(ctx, lifetime)
 	if err != nil {
 		return nil, "", err
 	}
+	affinity.rank(addresses)
 	e.mu.Lock()
 	current := make(map[string]time.Time, len(addresses))
 	for _, address := range addresses {
@@ -99,7 +101,7 @@ func (e *endpoint) dial(ctx, lifetime context.Context) (net.Conn, string, error)
 
 	for _, address := range addresses {
 		var conn net.Conn
-		if conn, err = new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(address, e.port)); err == nil {
+		if conn, err = e.dialAt(ctx, address); err == nil {
 			return conn, address, nil
 		}
 		e.blame(address)
@@ -108,6 +110,16 @@ func (e *endpoint) dial(ctx, lifetime context.Context) (net.Conn, string, error)
 		}
 	}
 	return nil, "", err
+}
+
+func (e *endpoint) dialAt(ctx context.Context, address string) (net.Conn, error) {
+	return new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(address, e.port))
+}
+
+func (e *endpoint) forgive(address string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	delete(e.failed, address)
 }
 
 func (e *endpoint) blame(address string) {

@@ -38,6 +38,8 @@ type link struct {
 
 	calls, longCalls int
 	probing          bool
+	// namesNamespace is as in its latest long call, so that a proxy sends the probes after that call.
+	namesNamespace bool
 	// A retired link gets no new calls, and is closed after its last.
 	retired bool
 	// heard is when a probe last found its server serving.
@@ -51,21 +53,22 @@ type dialed struct {
 	at      time.Time
 }
 
-// take gives a link to the present server, for one call.
-func (t *Transport) take(lane Lane, long bool) (*link, *Failure) {
+// take gives a link to the present server, for one call, and says whether that call is to name its namespace.
+func (t *Transport) take(lane Lane, long bool) (*link, bool, *Failure) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.closed {
-		return nil, Unavailable("the client is closed")
+		return nil, false, Unavailable("the client is closed")
 	}
+	t.reviewIfDue()
 	at := slices.IndexFunc(t.links, func(l *link) bool {
-		return l.server == t.current && l.lane == lane && !l.retired && l.calls < callsPerLink
+		return l.server == t.choice.server && l.lane == lane && !l.retired && l.calls < callsPerLink
 	})
 	if at < 0 {
-		opened, err := t.open(t.current, lane)
+		opened, err := t.open(candidate{server: t.choice.server}, lane)
 		if err != nil {
 			// The settings were good once, so a certificate is most likely being replaced just now.
-			return nil, Unavailable(err.Error())
+			return nil, false, Unavailable(err.Error())
 		}
 		at, t.links = len(t.links), append(t.links, opened)
 	}
@@ -73,12 +76,13 @@ func (t *Transport) take(lane Lane, long bool) (*link, *Failure) {
 	taken.calls++
 	if long {
 		taken.longCalls++
+		taken.namesNamespace = !t.choice.hasFailed
 		if !taken.probing {
 			taken.probing = true
 			t.running.Go(func() { t.probe(taken) })
 		}
 	}
-	return taken, nil
+	return taken, !t.choice.hasFailed, nil
 }
 
 // put ends a call's use of its link.
@@ -123,15 +127,15 @@ func (t *Transport) passOver(l *link) {
 
 // MoveOn sends later calls to the next server.
 func (t *Transport) MoveOn() {
-	if l, failure := t.take(Calls, false); failure == nil {
+	if l, _, failure := t.take(Calls, false); failure == nil {
 		t.avoid(l)
 		t.put(l, false)
 	}
 }
 
 func (t *Transport) leave(server int) {
-	if t.current == server {
-		t.current = (t.current + 1) % len(t.endpoints)
+	if t.choice.server == server {
+		t.choice = choice{server: (server + 1) % len(t.endpoints), hasFailed: true, reviewAt: time.Now().Add(betweenReviews)}
 	}
 }
 
@@ -152,8 +156,8 @@ func (t *Transport) closeIfDone(l *link) {
 }
 
 // open makes a link, which connects at its first call.
-func (t *Transport) open(server int, lane Lane) (*link, error) {
-	opened, endpoint := &link{server: server, lane: lane}, t.endpoints[server]
+func (t *Transport) open(to candidate, lane Lane) (*link, error) {
+	opened, endpoint := &link{server: to.server, lane: lane}, t.endpoints[to.server]
 	security := insecure.NewCredentials()
 	if endpoint.secure {
 		security = credentials.NewTLS(nil)
@@ -168,7 +172,10 @@ func (t *Transport) open(server int, lane Lane) (*link, error) {
 	options := []grpc.DialOption{
 		grpc.WithTransportCredentials(security),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			conn, address, err := endpoint.dial(ctx, t.ctx)
+			if to.address != "" {
+				return endpoint.dialAt(ctx, to.address)
+			}
+			conn, address, err := endpoint.dial(ctx, t.ctx, t.affinity)
 			if err == nil {
 				opened.dialed.Store(&dialed{address, time.Now()})
 			}

@@ -22,7 +22,9 @@ const (
 // it is silent.
 func (t *Transport) probe(l *link) {
 	for delay := firstProbe; Sleep(t.ctx, delay) && t.needsProbe(l); delay = probeInterval {
-		ctx, cancel := context.WithTimeout(t.ctx, probeTimeout)
+		t.mu.Lock()
+		ctx, cancel := context.WithTimeout(t.affinity.addTo(t.ctx, l.namesNamespace), probeTimeout)
+		t.mu.Unlock()
 		answer := &health.HealthCheckResponse{}
 		err := t.authorized(func(key grpc.CallOption) error {
 			return l.conn.Invoke(ctx, health.Health_Check_FullMethodName, &health.HealthCheckRequest{}, answer, key)

@@ -22,6 +22,7 @@ import (
 // Config is a transport's settings.
 type Config struct {
 	Endpoints string
+	Namespace string
 	// APIKeys, if set, gives the key for each call, and any that it has replaced.
 	APIKeys func() (key, earlier string)
 	// TLS, if set, is called for each new connection, so that it can read rotated files.
@@ -32,18 +33,19 @@ type Config struct {
 	Log            *slog.Logger
 }
 
-// Transport stays with one server until it fails, and then moves to the next.
+// Transport moves to the next server when its own fails. Reviews bring it back.
 type Transport struct {
 	config    Config
 	endpoints []*endpoint
+	affinity  affinity
 	ctx       context.Context
 	stop      context.CancelFunc
 	running   tasks.Group
 
-	mu      sync.Mutex
-	current int
-	links   []*link
-	closed  bool
+	mu     sync.Mutex
+	choice choice
+	links  []*link
+	closed bool
 }
 
 // New checks the settings. It does not connect.
@@ -52,8 +54,9 @@ func New(config Config) (*Transport, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Transport{config: config, endpoints: endpoints}
-	first, err := t.open(0, Calls)
+	t := &Transport{config: config, endpoints: endpoints, affinity: affinityOf(config.Namespace)}
+	t.choice.reviewAt = time.Now().Add(betweenReviews)
+	first, err := t.open(candidate{}, Calls)
 	if err != nil {
 		return nil, err
 	}
@@ -131,7 +134,7 @@ func (t *Transport) Attempt(ctx context.Context, call Call) *Failure {
 		return &Failure{Code: codes.Canceled, Message: ctx.Err().Error()}
 	}
 	long := call.Wait > 0
-	l, failure := t.take(call.Lane, long)
+	l, namesNamespace, failure := t.take(call.Lane, long)
 	if failure != nil {
 		return failure
 	}
@@ -144,7 +147,7 @@ func (t *Transport) Attempt(ctx context.Context, call Call) *Failure {
 	}
 	// The caller's deadline is not passed on. A server would answer HELD just ahead of it, or a
 	// proxy time out, and the same ending would have three faces.
-	attempt, cancel := context.WithTimeout(context.WithoutCancel(ctx), call.Timeout)
+	attempt, cancel := context.WithTimeout(t.affinity.addTo(context.WithoutCancel(ctx), namesNamespace), call.Timeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, cancel)()
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -44,6 +46,25 @@ func TestOtherServersComeFirstAndThenDelaysDoubleUntilTheTimeIsUp(t *testing.T) 
 	kit.Equal(t, now.Sub(start), 10*time.Second)
 }
 
+func TestAddressesAreRankedAsDocumented(t *testing.T) {
+	for namespace, order := range map[string]string{
+		"billing": "127.0.0.3 127.0.0.1 127.0.0.2 fd00::1 fd00::2",
+		"reports": "127.0.0.1 127.0.0.3 127.0.0.2 fd00::1 fd00::2",
+		"shop":    "127.0.0.1 127.0.0.2 127.0.0.3 fd00::2 fd00::1",
+	} {
+		addresses := slices.Sorted(slices.Values(strings.Fields(order)))
+		slices.Reverse(addresses)
+		affinityOf(namespace).rank(addresses)
+		kit.Equal(t, strings.Join(addresses, " "), order)
+	}
+}
+
+func TestANamespaceThatNoHeaderCanCarryCountsAsTheDefault(t *testing.T) {
+	for _, namespace := range []string{"", "a\n", "é", " a", strings.Repeat("a", 64)} {
+		kit.Equal(t, affinityOf(namespace), "default")
+	}
+}
+
 // serve starts a server of health checks, and gives its port.
 func serve(t *testing.T, address string, options ...grpc.ServerOption) string {
 	listener, server := kit.Must(net.Listen("tcp", address)), grpc.NewServer(options...)
@@ -72,8 +93,8 @@ func check() Call {
 func TestACallMovesOnToTheNextAddressOfAName(t *testing.T) {
 	for _, code := range []codes.Code{codes.Unavailable, codes.ResourceExhausted} {
 		var refused atomic.Bool
-		port := serve(t, "127.0.0.1:0")
-		serve(t, "127.0.0.2:"+port, grpc.UnaryInterceptor(func(context.Context, any, *grpc.UnaryServerInfo, grpc.UnaryHandler) (any, error) {
+		port := serve(t, "127.0.0.2:0")
+		serve(t, "127.0.0.1:"+port, grpc.UnaryInterceptor(func(context.Context, any, *grpc.UnaryServerInfo, grpc.UnaryHandler) (any, error) {
 			refused.Store(true)
 			return nil, status.Error(code, "not here")
 		}))

@@ -20,12 +20,12 @@ func (t *Transport) Watch(ctx context.Context, request *pb.WatchRequest, take fu
 	if failure := unsendable(request); failure != nil {
 		return failure
 	}
-	l, failure := t.take(Calls, true)
+	l, namesNamespace, failure := t.take(Calls, true)
 	if failure != nil {
 		return failure
 	}
 	defer t.put(l, true)
-	streaming, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	streaming, cancel := context.WithCancel(t.affinity.addTo(context.WithoutCancel(ctx), namesNamespace))
 	defer cancel()
 	defer context.AfterFunc(ctx, cancel)()
 	silence := time.AfterFunc(longestSilence, cancel)

@@ -8,6 +8,8 @@ from typing import ClassVar, Generic, TypeVar
 from ._api_key import ApiKey
 from ._core.ask import Ask, distinct, terms, wait_seconds
 from ._errors import Invalid
+from ._net.affinity import Affinity
+from ._net.keeper import keeper
 from ._net.link import Link
 from ._net.servers import Server, Service
 from ._net.waiting import Waiting
@@ -66,11 +68,15 @@ class BaseClient(ABC, Generic[OneKey, SeveralKeys]):
             tls.load()
         if endpoint is None:
             endpoint = variable("ENDPOINT") or "127.0.0.1:7420"
+        namespace = namespace or variable("NAMESPACE") or "default"
+        affinity = Affinity(namespace)
         service = Service(
-            [Server(each, tls) for each in read_endpoints(endpoint, tls)],
-            namespace or variable("NAMESPACE") or "default",
+            [Server(each, tls, affinity) for each in read_endpoints(endpoint, tls)],
+            namespace,
             read_timeout(timeout),
             ApiKey(api_key),
+            affinity,
+            start_review=lambda service: keeper().review(service),
         )
         self._link = Link(service, self._waiting)
         self._owner = owner or variable("OWNER")

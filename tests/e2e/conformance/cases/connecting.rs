@@ -17,9 +17,7 @@ use crate::serving::certificates::documented;
 const HERE: Dns = Dns::Address(Ipv4Addr::LOCALHOST);
 
 async fn start_by_name(client: &Client, port: u16) -> Driver {
-    let mut driver = (client.driver)();
-    driver.env("no_proxy", "*").env("NO_PROXY", "*");
-    Driver::start(driver, &format!("locks.test:{port}")).await
+    client.start(&format!("locks.test:{port}")).await
 }
 
 pub async fn a_lease_outlasts_an_outage_of_dns(client: &Client) {

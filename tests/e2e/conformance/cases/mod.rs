@@ -1,6 +1,7 @@
 //! The cases. Each is a function of a client, and becomes a test for every client.
 
 pub mod asking;
+pub mod choosing;
 pub mod connecting;
 pub mod effects;
 pub mod holding;
@@ -59,6 +60,14 @@ macro_rules! every_case {
                 the_error_of_a_failed_lookup_names_dns,
                 a_call_that_a_full_server_refuses_is_served_by_the_next,
                 the_documented_certificates_are_accepted,
+            }
+            choosing {
+                a_names_addresses_are_used_in_the_documented_order,
+                calls_follow_a_rollout_with_no_lease_or_place_lost,
+                calls_return_to_the_first_endpoint_only_once_it_answers,
+                a_waiter_that_was_left_behind_still_notices_a_frozen_server,
+                nginx_keeps_a_namespace_on_one_server_unless_it_is_frozen,
+                haproxy_keeps_a_namespace_on_one_server_unless_it_is_frozen,
             }
             effects {
                 work_under_one_key_is_done_in_turn,

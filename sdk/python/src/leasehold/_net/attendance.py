@@ -59,12 +59,12 @@ class Attendance:
         """Paces its calls as renewals are paced, until the work has ended."""
         failures = 0
         while not self._hold.released:
-            sent, turn = monotonic(), self._turn
+            sent, turn = monotonic(), self._link.service.turn
             call, due = self._send(stopping=True), sent + self._patience
             while not (call.done() or self._hold.released) and monotonic() < due:
                 await self._doze(due)
             if not call.done():
-                self._leave_server(turn)
+                self._link.service.move_on(turn)
             elif call.result():
                 failures, due = 0, sent + self._interval
             else:

@@ -50,7 +50,7 @@ class Connection:
 
     async def open(self, waiting: Waiting, address: Address, until: float, lasting: bool) -> None:
         """`lasting` says that it is for a call that may take long."""
-        family, kind, protocol, _, target = address
+        family, kind, protocol, _, target = self.address = address
         self._http, self._pid = h11.Connection(h11.CLIENT), os.getpid()
         self._own(sock := socket.socket(family, kind, protocol))
         if lasting and self.is_spare():

@@ -13,6 +13,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable, Coroutine, Iterable, Sequence
+from contextlib import suppress
 from math import inf
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -25,6 +26,7 @@ from .._native import monotonic
 from .._records import Json
 from .attendance import Attendance
 from .link import MAX_BATCH, Attempt, Link, Retry, log
+from .review import review
 from .servers import Service
 from .waiting import Address, Asyncio
 
@@ -99,6 +101,13 @@ class Keeper:
     def attend(self, hold: Hold) -> None:
         """Attends the lease's run until the lease is released."""
         self._loop.call_soon_threadsafe(self._attend, hold)
+
+    def review(self, service: Service) -> None:
+        """Looks for a better server, beside the calls. They go on as they are if it cannot."""
+        with suppress(Error):
+            self.start()
+            link = Link(service, self._waiting)
+            self._loop.call_soon_threadsafe(lambda: self._spawn(review(link)))
 
     def forget(self, hold: Hold) -> None:
         with self._lock:

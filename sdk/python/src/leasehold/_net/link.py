@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
 from math import inf
+from typing import NamedTuple
 
 import h11
 
@@ -15,8 +16,8 @@ from .._errors import Error, Invalid, LeaseLost, LimitReached, Unavailable, from
 from .._native import monotonic
 from .._records import Json
 from .connection import Connection, lacks_descriptors
-from .servers import Service
-from .waiting import Waiting
+from .servers import Probes, Service
+from .waiting import Address, Waiting
 
 log = logging.getLogger("leasehold")
 
@@ -30,7 +31,7 @@ LONGEST_POLL = 3 + LONGEST_ATTEMPT
 # HTTP/1.1 has no pings, so a long call checks on its server with a second call. A frozen server
 # is found out within the 4 s for which the others keep its waiters' places.
 _PROBE_INTERVAL = 1.0
-_PROBE_TIMEOUT = 2.0
+PROBE_TIMEOUT = 2.0
 # Behind a balancer the probes may reach another server, so a long call is also repeated.
 _LONGEST_STAND = 20.0
 # A stream has a heartbeat every 5 s, so it needs no probes until one is late.
@@ -46,6 +47,13 @@ _SERVICES = {
 
 class StillWaiting(Exception):
     """A long call is due to be repeated. Its attempt is left open, for the caller to close."""
+
+
+class Route(NamedTuple):
+    """What decides, beside the endpoint, which server gets a call."""
+
+    address: Address | None
+    names_namespace: bool
 
 
 @dataclass(frozen=True)
@@ -83,12 +91,13 @@ class Link:
             doubt = "an attempt got no answer and may have taken effect; its repeat was refused"
             raise Unavailable(f"{doubt}: {error}") from error
 
-    async def probe(self, key: str, turn: int | None = None) -> Unavailable | None:
+    async def probe(
+        self, key: str, turn: int | None = None, route: Route | None = None
+    ) -> Unavailable | None:
         """Makes a cheap read, and gives its error if the service did not answer it."""
-        attempt = Attempt(self, turn)
-        attempt.server.probed = monotonic()
+        attempt = Attempt(self, turn, route)
         try:
-            await attempt.call("Check", {"key": key, "token": 1}, timeout=_PROBE_TIMEOUT)
+            await attempt.call("Check", {"key": key, "token": 1}, timeout=PROBE_TIMEOUT)
         except Unavailable as error:
             return error
         except Error:
@@ -123,7 +132,7 @@ class Retry:
         """Waits before the next attempt, or raises the error if there is not to be one."""
         if not isinstance(error, self._passing):
             self._full += 1
-            if isinstance(error, LimitReached) and self._full < len(self._link.service.servers):
+            if isinstance(error, LimitReached) and self._full < self._link.service.round():
                 return
             raise error
         now = monotonic()
@@ -141,12 +150,14 @@ class Retry:
 class Attempt:
     """One call to one server. If that server fails, later calls go to the next."""
 
-    def __init__(self, link: Link, turn: int | None = None) -> None:
+    def __init__(self, link: Link, turn: int | None = None, route: Route | None = None) -> None:
+        link.service.review_if_due()
         self.turn = link.service.turn if turn is None else turn
         self.server = link.service.server(self.turn)
         self.started = monotonic()
         self._sent_at = inf
         self._link = link
+        self._route = route or Route(None, not link.service.has_failed)
         self._connection: Connection | None = None
         self._probe_key: str | None = None
         self._probe_after = 0.0
@@ -165,7 +176,8 @@ class Attempt:
         self, method: str, request: Json, *, timeout: float, probe_key: str | None = None
     ) -> Json:
         """With `probe_key`, a key to read, a frozen server is noticed long before the timeout."""
-        idle, until = self.server.idle(self._link.waiting), self.started + timeout
+        idle = self.server.idle(self._link.waiting, self._route.address)
+        until = self.started + timeout
         self._probe_key, is_standing = probe_key, False
         try:
             await self.start(method, request, until)
@@ -208,11 +220,15 @@ class Attempt:
     async def _post(self, path: str, api_key: str | None, body: bytes, until: float) -> int:
         """Gives the answer's HTTP status."""
         headers = {"host": self.server.endpoint.authority, "content-type": "application/json"}
+        if self._route.names_namespace:
+            headers |= self._link.service.affinity.header
         if api_key:
             headers["authorization"] = f"Bearer {api_key}"
         sent_by = min(until, monotonic() + LONGEST_ATTEMPT)
         lasting = self._probe_key is not None
-        self._connection = await self.server.connect(self._link.waiting, sent_by, lasting)
+        self._connection = await self.server.connect(
+            self._link.waiting, self._route.address, sent_by, lasting
+        )
         self._sent_at = monotonic()
         await self._connection.post(self._link.waiting, path, headers, body, sent_by)
         while not isinstance(response := await self._receive(until), h11.Response):
@@ -257,12 +273,15 @@ class Attempt:
                 pass
             if monotonic() - since >= _LONGEST_STAND:
                 raise StillWaiting
-            # All the long calls of a client share their probes.
-            if monotonic() >= max(since + self._probe_after, server.probed + _PROBE_INTERVAL):
-                error = await self._link.probe(self._probe_key, self.turn)
+            # A probe must reach this call's server, though later calls may go to another.
+            route = self._route._replace(address=self._connection.address)
+            probes = server.probes.setdefault(route, Probes())
+            if monotonic() >= max(since + self._probe_after, probes.sent + _PROBE_INTERVAL):
+                probes.sent = monotonic()
+                error = await self._link.probe(self._probe_key, self.turn, route)
                 if error and isinstance(error.__cause__, TimeoutError):
-                    server.silent = monotonic()
-            if server.silent > since:
+                    probes.unanswered = monotonic()
+            if probes.unanswered > since:
                 until = monotonic()
         return await self._connection.receive(waiting, until)
 

@@ -1,11 +1,14 @@
 //! The connections to each server, and which server is in use.
 
+mod probes;
+mod review;
+
 use std::{
     sync::{
         Arc, Mutex,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures_util::{
@@ -18,8 +21,9 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
+use self::{probes::Probes, review::BETWEEN_REVIEWS};
 use super::{
-    Credentials, PastProxies,
+    Affinity, Credentials, PastProxies,
     addresses::{self, Addresses, Reached},
     tls,
 };
@@ -47,7 +51,17 @@ struct Server {
     lanes: [Mutex<Option<Route>>; 3],
 }
 
-/// Calls stay with one server until it fails, and then move to the next.
+/// Where new calls go.
+#[derive(Clone, Copy, PartialEq)]
+struct Choice {
+    server: usize,
+    /// Set from a failure until a review finds a server that answers. Meanwhile calls do not name
+    /// their namespace, since a proxy would send them all to the server that failed.
+    has_failed: bool,
+    review_at: Instant,
+}
+
+/// Calls move to the next server when theirs fails. Reviews bring them back.
 pub(crate) struct Servers {
     servers: Vec<Server>,
     /// Set if the endpoints' certificates are in files, which each dial reads again.
@@ -55,7 +69,8 @@ pub(crate) struct Servers {
     credentials: Credentials,
     /// How long a dial waits for a name's first addresses. A slower lookup serves a later dial.
     lookup_patience: Duration,
-    current: AtomicUsize,
+    affinity: Affinity,
+    choice: Mutex<Choice>,
     next_serial: AtomicU64,
 }
 
@@ -67,6 +82,8 @@ pub(crate) struct Route {
     serial: u64,
     connecting: Connecting,
     reached: Reached,
+    probes: Arc<Probes>,
+    pub(crate) names_namespace: bool,
 }
 
 impl Route {
@@ -80,10 +97,11 @@ impl Servers {
         endpoints: Vec<Endpoint>,
         tls_files: Option<Tls>,
         credentials: Credentials,
+        affinity: Affinity,
         request_timeout: Duration,
     ) -> Self {
         let server = |endpoint: Endpoint| Server {
-            addresses: Arc::new(Addresses::of(endpoint.uri())),
+            addresses: Arc::new(Addresses::of(endpoint.uri(), affinity.clone())),
             endpoint,
             lanes: Default::default(),
         };
@@ -94,7 +112,12 @@ impl Servers {
             credentials,
             // Less than an attempt has, so that its error names DNS.
             lookup_patience: CONNECT_TIMEOUT.min(request_timeout / 10 * 9),
-            current: AtomicUsize::new(0),
+            affinity,
+            choice: Mutex::new(Choice {
+                server: 0,
+                has_failed: false,
+                review_at: Instant::now() + BETWEEN_REVIEWS,
+            }),
             next_serial: AtomicU64::new(0),
         }
     }
@@ -103,13 +126,14 @@ impl Servers {
         self.servers.len()
     }
 
-    pub(crate) fn route(&self, lane: Lane) -> Route {
-        self.route_to(self.current.load(Relaxed), lane)
+    pub(crate) fn route(self: &Arc<Self>, lane: Lane) -> Route {
+        let server = locked(&self.choice).server;
+        self.route_to(server, lane)
     }
 
     /// Every server once, starting with the one in use.
     pub(super) fn in_turn(&self) -> impl Iterator<Item = usize> + use<> {
-        let current = self.current.load(Relaxed);
+        let current = locked(&self.choice).server;
         (current..self.len()).chain(0..current)
     }
 
@@ -117,7 +141,9 @@ impl Servers {
         self.servers[server].addresses.name.known().max(1)
     }
 
-    pub(super) fn route_to(&self, server: usize, lane: Lane) -> Route {
+    pub(super) fn route_to(self: &Arc<Self>, server: usize, lane: Lane) -> Route {
+        self.review_if_due();
+        let names_namespace = !locked(&self.choice).has_failed;
         let Server { endpoint, addresses, lanes } = &self.servers[server];
         let new_route = || {
             let (reached, tls_files) = (Reached::default(), self.tls_files.clone());
@@ -129,9 +155,11 @@ impl Servers {
                 reached.clone(),
             );
             let serial = self.next_serial.fetch_add(1, Relaxed);
-            Route { server, lane, serial, connecting: dial.boxed().shared(), reached }
+            let (connecting, probes) = (dial.boxed().shared(), Arc::default());
+            Route { server, lane, serial, connecting, reached, probes, names_namespace }
         };
-        locked(&lanes[lane as usize]).get_or_insert_with(new_route).clone()
+        let shared = locked(&lanes[lane as usize]).get_or_insert_with(new_route).clone();
+        Route { names_namespace, ..shared }
     }
 
     pub(crate) async fn connect(&self, route: &Route) -> Result<Connection> {
@@ -146,6 +174,7 @@ impl Servers {
                 all.push(PastProxies::new(
                     addresses::only(endpoint, address),
                     self.credentials.clone(),
+                    None,
                 ));
             }
         }
@@ -155,11 +184,13 @@ impl Servers {
     /// Sends a request, and again with another key if the server does not know the one in the file.
     pub(crate) async fn send<Q: Clone, T, F: Future<Output = Result<T, Status>>>(
         &self,
+        names_namespace: bool,
         channel: Channel,
         request: Q,
         send: impl Fn(Q, PastProxies) -> F,
     ) -> Result<T, Status> {
-        let with = |credentials| PastProxies::new(channel.clone(), credentials);
+        let affinity = names_namespace.then_some(&self.affinity);
+        let with = |credentials| PastProxies::new(channel.clone(), credentials, affinity.cloned());
         let is_unknown = |status: &Status| status.code() == Code::Unauthenticated;
         let copy = self.credentials.may_change().then(|| request.clone());
         let mut result = send(request, with(self.credentials.clone())).await;
@@ -182,10 +213,11 @@ impl Servers {
         let mut slot = locked(&server.lanes[route.lane as usize]);
         // Only the first of the calls that fail together acts.
         if slot.take_if(|present| present.serial == route.serial).is_some() {
+            // First, so that no review under way forgives the address.
+            self.move_on(route);
             if let Some(address) = *locked(&route.reached) {
                 server.addresses.avoid(address);
             }
-            self.move_on(route);
         }
     }
 
@@ -196,13 +228,17 @@ impl Servers {
     }
 
     fn move_on(&self, route: &Route) {
-        let next = (route.server + 1) % self.servers.len();
-        let _ = self.current.compare_exchange(route.server, next, Relaxed, Relaxed);
+        let mut choice = locked(&self.choice);
+        if choice.server == route.server {
+            let server = (route.server + 1) % self.servers.len();
+            *choice =
+                Choice { server, has_failed: true, review_at: Instant::now() + BETWEEN_REVIEWS };
+        }
     }
 }
 
 async fn dial(
-    mut endpoint: Endpoint,
+    endpoint: Endpoint,
     tls_files: Option<Tls>,
     addresses: Arc<Addresses>,
     lookup_patience: Duration,
@@ -211,11 +247,14 @@ async fn dial(
     // Apart from the connection, whose own timeout would hide the cause.
     let found = addresses.name.addresses(lookup_patience).await;
     found.map_err(|error| cannot_connect(&endpoint, &error))?;
-    if let Some(tls) = tls_files {
-        // The files were good once, so they are most likely being replaced just now.
-        endpoint = tls.secure(endpoint).map_err(|error| Error::unavailable(error.to_string()))?;
-    }
+    let endpoint = with_present_files(endpoint, tls_files.as_ref())?;
     addresses.connect(&endpoint, reached).await.map_err(|error| cannot_connect(&endpoint, &error))
+}
+
+fn with_present_files(endpoint: Endpoint, tls_files: Option<&Tls>) -> Result<Endpoint> {
+    let Some(tls) = tls_files else { return Ok(endpoint) };
+    // The files were good once, so they are most likely being replaced just now.
+    tls.secure(endpoint).map_err(|error| Error::unavailable(error.to_string()))
 }
 
 fn cannot_connect(endpoint: &Endpoint, error: &(dyn std::error::Error + 'static)) -> Error {
