@@ -68,11 +68,11 @@ auth:
 
 # TLS for callers. Without it or a mesh, API keys cross the pod network in clear.
 tls:
-  # A secret with tls.crt and tls.key.
+  # A secret with tls.crt and tls.key. Have it name both services, as callers write them.
   existingSecret: ""
   # Or the cert-manager issuer to ask for one, such as {kind: ClusterIssuer, name: internal}.
   issuerRef: {}
-  # Names for that certificate, besides those of the service.
+  # Names for that certificate, besides those of the services.
   extraNames: []
   # A secret whose ca.crt signs callers' certificates.
   clientCaSecret: ""
@@ -86,6 +86,8 @@ settings:
   max_connections: 10000
   max_buffered_bytes: 134217728
 
+# The service with one address, for the console and for callers outside the cluster. Clients
+# inside it use the headless one, which has no options.
 service:
   type: ClusterIP
   # An address of each family that the cluster has. SingleStack suits a load balancer that has one.

@@ -29,6 +29,22 @@ spec:
       port: 7420
       targetPort: api
 ---
+# For clients. Its name gives every ready server's address, so a namespace's callers can agree on one.
+apiVersion: v1
+kind: Service
+metadata:
+  name: leasehold-headless
+  labels:
+    app.kubernetes.io/name: leasehold
+spec:
+  clusterIP: None
+  selector:
+    app.kubernetes.io/name: leasehold
+  ports:
+    - name: api
+      port: 7420
+      targetPort: api
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -3,6 +3,11 @@
 {{ .Release.Name }}{{ if not (contains "leasehold" .Release.Name) }}-leasehold{{ end }}
 {{- end }}
 
+{{/* A service's name has at most 63 characters. */}}
+{{- define "leasehold.headlessName" -}}
+{{ include "leasehold.name" . | trunc 54 | trimSuffix "-" }}-headless
+{{- end }}
+
 {{- define "leasehold.label" -}}
 app.kubernetes.io/name: {{ include "leasehold.name" . }}
 {{- end }}

@@ -1,5 +1,4 @@
 {{- if .Values.tls.issuerRef -}}
-{{- $name := include "leasehold.name" . -}}
 apiVersion: cert-manager.io/v1
 kind: Certificate
 metadata:
@@ -10,9 +9,11 @@ spec:
     {{- $_ := required "tls.issuerRef needs a name" .Values.tls.issuerRef.name }}
     {{- toYaml .Values.tls.issuerRef | nindent 4 }}
   dnsNames:
+    {{- range $name := list (include "leasehold.name" .) (include "leasehold.headlessName" .) }}
     - {{ $name }}
     {{- range list "" ".svc" ".svc.cluster.local" }}
     - {{ $name }}.{{ $.Release.Namespace }}{{ . }}
+    {{- end }}
     {{- end }}
     {{- range .Values.tls.extraNames }}
     - {{ quote . }}

@@ -124,6 +124,23 @@ spec:
       port: 7420
       targetPort: api
 ---
+# For clients. Its name gives every ready server's address, so a namespace's callers can agree on one.
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "leasehold.headlessName" . }}
+  namespace: {{ quote .Release.Namespace }}
+  labels:
+    {{ $label }}
+spec:
+  clusterIP: None
+  selector:
+    {{ $label }}
+  ports:
+    - name: api
+      port: 7420
+      targetPort: api
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:

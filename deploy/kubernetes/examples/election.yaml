@@ -25,7 +25,7 @@ spec:
           args: [elect, scheduler/leader]
           env:
             - name: LEASEHOLD_ENDPOINT
-              value: leasehold.leasehold:7420
+              value: leasehold-headless.leasehold:7420
             - name: LEASEHOLD_API_KEY
               valueFrom:
                 secretKeyRef: { name: leasehold-api-key, key: key }

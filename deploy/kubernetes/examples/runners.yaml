@@ -38,7 +38,7 @@ spec:
           args: [python, report.py]
           env:
             - name: LEASEHOLD_ENDPOINT
-              value: leasehold.leasehold:7420
+              value: leasehold-headless.leasehold:7420
             - name: LEASEHOLD_API_KEY
               valueFrom:
                 secretKeyRef: { name: leasehold-api-key, key: key }

@@ -42,7 +42,10 @@ async fn a_secret_with_a_url_is_enough_and_every_call_is_refused_until_a_caller_
             let arguments = format!("--set database.existingSecret=postgres {callers}");
             let resources = render("leasehold", &arguments).await;
             let kinds: Vec<_> = resources.iter().map(|resource| text(&resource["kind"])).collect();
-            assert_eq!(kinds, ["PodDisruptionBudget", "Secret", "Service", "Deployment"]);
+            assert_eq!(
+                kinds,
+                ["PodDisruptionBudget", "Secret", "Service", "Service", "Deployment"]
+            );
             assert_eq!(find(&resources, "Service", "leasehold")["type"], "ClusterIP");
             let secret = of_kind(&resources, "Secret");
             let file = BASE64_STANDARD.decode(text(&secret["data"]["callers.toml"])).unwrap();
@@ -84,13 +87,13 @@ async fn with_every_option_the_server_takes_its_settings_and_speaks_tls_both_way
         host.write("/run/ca.crt", &identity.cert.pem());
         let scrape = &find(&resources, "PodMonitor", "leasehold")["podMetricsEndpoints"][0];
         let scraped_as = text(&scrape["tlsConfig"]["serverName"]);
-        host.name(&["leasehold-db-rw", "leasehold.locks", scraped_as]);
+        host.name(&["leasehold-db-rw", "leasehold-headless.locks", scraped_as]);
 
         let _server = node.start_server(&resources).await;
 
         let take = async |ttl: &str| {
             let mut take = leasehold();
-            take.args(["run", "--endpoint", "https://leasehold.locks:7420", "--ttl", ttl]);
+            take.args(["run", "--endpoint", "https://leasehold-headless.locks:7420", "--ttl", ttl]);
             take.args(["--ca-cert", "/run/ca.crt", "k", "--", "true"]);
             run(take.env("LEASEHOLD_API_KEY", &key)).await
         };
@@ -170,8 +173,11 @@ async fn two_releases_in_a_namespace_share_no_name_and_no_pod() {
     for (one, other) in one.iter().zip(&other) {
         assert_ne!(one["metadata"]["name"], other["metadata"]["name"]);
     }
-    let selector = |resources| &of_kind(resources, "Service")["spec"]["selector"];
-    assert_ne!(selector(&one), selector(&other));
+    for suffix in ["", "-headless"] {
+        let one = find(&one, "Service", &format!("leasehold{suffix}"));
+        let other = find(&other, "Service", &format!("shop-leasehold{suffix}"));
+        assert_ne!(one["selector"], other["selector"]);
+    }
 }
 
 #[tokio::test]

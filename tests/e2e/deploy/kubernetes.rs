@@ -33,7 +33,8 @@ async fn the_manifests_are_valid_and_their_containers_do_their_work() {
             &fs::read_to_string("/run/callers.toml").unwrap(),
         );
         node.add_secret("leasehold-api-key", "key", &key);
-        host.name(&["leasehold-db-rw", "leasehold.leasehold"]);
+        assert_eq!(find(&service, "Service", "leasehold-headless")["clusterIP"], "None");
+        host.name(&["leasehold-db-rw", "leasehold-headless.leasehold"]);
 
         let _server = node.start_server(&service).await;
         assert_eq!(take_a_lock(Some(&key)).await, Some(0));
