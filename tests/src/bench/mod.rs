@@ -39,6 +39,9 @@ pub async fn run(options: Options) -> Result<()> {
     if let Some(address) = options.serve_ceiling {
         return ceiling::serve(address).await;
     }
+    if let Some(endpoint) = &options.hand_off_at {
+        return workloads::routing::hand_off_at(endpoint, &options).await;
+    }
     let output = options.output.clone();
     fs::create_dir_all(&output).with_context(|| format!("cannot create {output:?}"))?;
     let mut interrupt = signal(SignalKind::interrupt())?;

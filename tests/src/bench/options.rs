@@ -63,6 +63,9 @@ pub struct Options {
     /// How the benchmark starts its ceiling, in a process of its own
     #[arg(long, hide = true)]
     pub(super) serve_ceiling: Option<SocketAddr>,
+    /// How `routing` starts its clients, in a process of their own
+    #[arg(long, hide = true)]
+    pub(super) hand_off_at: Option<String>,
 }
 
 impl Options {

@@ -8,8 +8,9 @@ pub mod sql;
 
 use std::net::SocketAddr;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use futures_util::future::try_join_all;
+use leasehold_client::{Client, Guard};
 use tonic::transport::{Channel, Endpoint};
 
 pub use self::postgres::StockPostgres;
@@ -87,6 +88,8 @@ pub async fn channels(
 pub enum Locker {
     Leasehold(leasehold::Locks),
     Balanced(Vec<leasehold::Locks>),
+    /// With the lease that it holds.
+    Client(Client, Option<Box<Guard>>),
     Etcd(etcd::Session),
     Sql(sqlx::PgPool),
 }
@@ -103,6 +106,10 @@ impl Locker {
         match self {
             Self::Leasehold(locks) => leasehold::acquire(locks, key).await,
             Self::Balanced(all) => leasehold::acquire(any(all), key).await,
+            Self::Client(client, held) => {
+                let guard = held.insert(Box::new(client.lock(key).acquire().await?));
+                Ok(Grant { token: guard.token(), secret: String::new() })
+            }
             Self::Etcd(session) => session.lock(key).await,
             Self::Sql(pool) => sql::acquire(pool, key).await,
         }
@@ -112,6 +119,7 @@ impl Locker {
         match self {
             Self::Leasehold(locks) => leasehold::release(locks, key, grant).await,
             Self::Balanced(all) => leasehold::release(any(all), key, grant).await,
+            Self::Client(_, held) => Ok(held.take().context("nothing is held")?.release().await?),
             Self::Etcd(session) => session.unlock(grant).await,
             Self::Sql(pool) => sql::release(pool, key, grant).await,
         }

@@ -3,6 +3,7 @@
 mod idle;
 mod large;
 mod leases;
+pub mod routing;
 mod soak;
 mod transaction;
 mod versus_etcd;
@@ -43,6 +44,8 @@ pub enum Workload {
     Handoffs500,
     /// The same with 64, over two servers
     HandoffsTwoServers,
+    /// The same among Rust clients, by name and through each proxy: two servers against one
+    Routing,
     /// Claim + BatchRelease, 100 keys a call
     Claim,
     /// Many live leases, renewed by the Rust client
@@ -84,6 +87,7 @@ impl Workload {
             Self::Handoffs500 => hand_offs(row(500, 1, None), bench, report).await,
             Self::HandoffsTwoServers => hand_offs(row(64, 2, None), bench, report).await,
             Self::Claim => claim(row(8, 1, None), bench, report).await,
+            Self::Routing => routing::run(bench, report).await,
             Self::Leases => leases::run(bench, report).await,
             Self::Watchers => watchers::run(bench, report).await,
             Self::Large => large::run(bench, report).await,
