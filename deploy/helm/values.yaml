@@ -87,7 +87,7 @@ settings:
   max_buffered_bytes: 134217728
 
 # The service with one address, for the console and for callers outside the cluster. Clients
-# inside it use the headless one, which has no options.
+# inside it use the headless one, which takes only ipFamilyPolicy from here.
 service:
   type: ClusterIP
   # An address of each family that the cluster has. SingleStack suits a load balancer that has one.

@@ -38,6 +38,7 @@ metadata:
     app.kubernetes.io/name: leasehold
 spec:
   clusterIP: None
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: leasehold
   ports:

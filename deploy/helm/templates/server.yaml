@@ -134,6 +134,9 @@ metadata:
     {{ $label }}
 spec:
   clusterIP: None
+  {{- with .Values.service.ipFamilyPolicy }}
+  ipFamilyPolicy: {{ . }}
+  {{- end }}
   selector:
     {{ $label }}
   ports:
