@@ -72,6 +72,8 @@ pub const LONGEST_HOLD_UP: Duration = Duration::from_millis(4800);
 
 /// How long a runner counts as connected after its last call: three missed polls.
 pub const RUNNER_LIFE: Duration = Duration::from_secs(10);
+/// How often a runner at rest rewrites its job. Servers before 0.1.2 count it as connected for so long.
+pub const RUNNER_REST: Duration = Duration::from_secs(600);
 /// How long a run waits for a runner. It covers a pod's restart, and never fires hours late.
 pub const RUN_PATIENCE: Duration = Duration::from_secs(30);
 /// How long a Trigger's request id is remembered. No retry is later.
@@ -93,7 +95,7 @@ pub const FIRST_RETRY_DELAY: Duration = Duration::from_secs(5);
 pub const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(300);
 /// How long a retry waits for a runner. A lost run's only runner may need a new machine.
 pub const RETRY_PATIENCE: Duration = Duration::from_secs(3600);
-/// A run's earlier attempts that are kept in its job's row, which every poll rewrites.
+/// A run's earlier attempts that are kept in its job's row, which each of its changes rewrites.
 pub const ATTEMPTS_KEPT: usize = 5;
 /// How much of their messages is kept there.
 pub const ATTEMPT_NOTE_BYTES: usize = 200;

@@ -96,6 +96,11 @@ impl Database {
         query(&self.url(), sql).await.first().expect("a row").get(0)
     }
 
+    /// How much WAL its whole Postgres has written.
+    pub async fn wal_bytes(&self) -> i64 {
+        self.number("SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint").await
+    }
+
     /// The answer to a query for one `text`.
     pub async fn text(&self, sql: &str) -> String {
         query(&self.url(), sql).await.first().expect("a row").get(0)

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use leasehold_proto::v1::{self, job_service_server::JobService};
-use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
 
 use super::{
@@ -12,14 +11,10 @@ use super::{
 };
 use crate::{
     auth::Action,
-    engine::{Answer, Error, Update},
     limits,
-    rules::{self, Ask, Command, Event, EventKind, Key, LeaseId, Offer, Policy, Schedule, Stop},
+    rules::{self, Command, LeaseId, Offer, Policy, Schedule, Stop},
     store::Selection,
 };
-
-/// How long NextRun and AttendRun wait. The next call shows that the runner is still there.
-const POLL: Duration = Duration::from_secs(3);
 
 #[tonic::async_trait]
 impl JobService for Api {
@@ -113,40 +108,18 @@ impl JobService for Api {
         let terms =
             v1::AcquireRequest { owner, ttl, lease_id, metadata, max_hold, ..Default::default() };
         let (ask, lease_id) = self.ask(&scope, terms)?;
-        let deadline = Instant::now() + POLL;
-        loop {
-            let ask = Box::new(Ask { attempt: self.engine.attempt(), ..ask.clone() });
-            let command =
-                Command::NextRun { key: key.clone(), offer: Box::new(offer.clone()), ask };
-            let answer = self.run(&scope, command).await?;
-            let outlook = match &answer.reply {
-                rules::Reply::Started(run, grant, outlook) => {
-                    return Ok(Response::new(v1::NextRunResponse {
-                        run: Some(messages::run(run, false)),
-                        lease_id,
-                        lease: Some(messages::grant(&scope.namespace, grant)),
-                        valid_for: scope.valid_for(&answer),
-                        ..messages::outlook(outlook)
-                    }));
-                }
-                rules::Reply::Idle(outlook) => outlook,
-                _ => return Err(unexpected()),
-            };
-            // No event marks the time at which a late run is due. From then on, it waits for the key.
-            let due_in = outlook.late_run.map(|due| due.since(answer.reading.clock));
-            let may_start = |event: &Event| {
-                event.kind == EventKind::Triggered
-                    || (due_in == Some(Duration::ZERO) && event.kind != EventKind::Acquired)
-            };
-            let wake = due_in.filter(|time| !time.is_zero()).map(|time| Instant::now() + time);
-            let wake = wake.unwrap_or(deadline).min(deadline);
-            let is_over = outlook.has_joined
-                || !self.hears_of(&scope, &key, &answer, wake, may_start).await?
-                    && wake == deadline;
-            if is_over {
-                return Ok(Response::new(messages::outlook(outlook)));
-            }
-        }
+        let answer = self.engine.next_run(&scope.namespace, key, offer, ask).await?;
+        Ok(Response::new(match &answer.reply {
+            rules::Reply::Started(run, grant, outlook) => v1::NextRunResponse {
+                run: Some(messages::run(run, false)),
+                lease_id,
+                lease: Some(messages::grant(&scope.namespace, grant)),
+                valid_for: scope.valid_for(&answer),
+                ..messages::outlook(outlook)
+            },
+            rules::Reply::Idle(outlook) => messages::outlook(outlook),
+            _ => return Err(unexpected()),
+        }))
     }
 
     async fn attend_run(
@@ -157,18 +130,11 @@ impl JobService for Api {
         let key = parse::key("job", &request.job)?;
         let id = LeaseId::of(parse::uuid("lease_id", &request.lease_id)?);
         let cause = if request.timed_out { Stop::TimedOut } else { Stop::Lost };
-        let command =
-            Command::AttendRun { key: key.clone(), id, stop: request.stopping.then_some(cause) };
-        let deadline = Instant::now() + POLL;
-        loop {
-            let answer = self.run(&scope, command.clone()).await?;
-            let rules::Reply::Attended(stop) = answer.reply else { return Err(unexpected()) };
-            let may_stop = |event: &Event| event.lease.is_some();
-            if stop.is_some() || !self.hears_of(&scope, &key, &answer, deadline, may_stop).await? {
-                let (stop, timed_out) = (stop.is_some(), stop == Some(Stop::TimedOut));
-                return Ok(Response::new(v1::AttendRunResponse { stop, timed_out }));
-            }
-        }
+        let stopping = request.stopping.then_some(cause);
+        let answer = self.engine.attend_run(&scope.namespace, key, id, stopping).await?;
+        let rules::Reply::Attended(stop) = answer.reply else { return Err(unexpected()) };
+        let (stop, timed_out) = (stop.is_some(), stop == Some(Stop::TimedOut));
+        Ok(Response::new(v1::AttendRunResponse { stop, timed_out }))
     }
 
     async fn leave_job(
@@ -180,28 +146,6 @@ impl JobService for Api {
         let runner = LeaseId::of(parse::uuid("runner_id", &request.runner_id)?);
         self.run(&scope, Command::LeaveJob { key, runner }).await?;
         Ok(Response::new(v1::LeaveJobResponse {}))
-    }
-}
-
-impl Api {
-    /// Waits for a `wanted` event of the key since the answer. False if the deadline comes first.
-    async fn hears_of(
-        &self,
-        scope: &Scope,
-        key: &Key,
-        since: &Answer,
-        deadline: Instant,
-        wanted: impl Fn(&Event) -> bool,
-    ) -> Result<bool, Error> {
-        let (selection, after) = (Selection::Key(key.clone()), since.reading.revision);
-        let mut watcher = self.engine.watch_briefly(&scope.namespace, selection, after);
-        while let Ok(update) = timeout_at(deadline, watcher.next()).await {
-            match update? {
-                Update::Events(events, _) if !events.iter().any(&wanted) => {}
-                _ => return Ok(true),
-            }
-        }
-        Ok(false)
     }
 }
 

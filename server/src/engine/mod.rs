@@ -8,7 +8,9 @@ mod driver;
 mod lane;
 mod metrics;
 mod output;
+mod polls;
 mod reads;
+mod sightings;
 #[cfg(test)]
 mod simulation;
 mod upkeep;
@@ -57,6 +59,8 @@ struct Shared {
     attempts: lane::Attempts,
     drivers: Mutex<HashMap<Namespace, Arc<driver::Driver>>>,
     feeds: Mutex<HashMap<Namespace, Arc<watch::Feed>>>,
+    rests: polls::Rests,
+    sightings: sightings::Queue,
     hints: upkeep::Outbox,
     failures: upkeep::Failures,
     /// How many keys a sweep commits together.
@@ -81,6 +85,8 @@ impl Engine {
             attempts: lane::Attempts::starting_at(fastrand::u64(..1 << 48)),
             drivers: Mutex::default(),
             feeds: Mutex::default(),
+            rests: polls::Rests::default(),
+            sightings: sightings::Queue::default(),
             hints: upkeep::Outbox::default(),
             failures: upkeep::Failures::default(),
             sweep_step: AtomicUsize::new(limits::KEYS_PER_CALL),

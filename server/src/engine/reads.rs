@@ -6,7 +6,7 @@ use super::{Engine, Error, call::Class};
 use crate::{
     limits,
     rules::{Command, Event, Key, Namespace, Reply, Revision, Time},
-    store::{self, Cut, LockView, Recovery, Selection},
+    store::{self, Asker, Cut, LockView, Recovery, Selection},
 };
 
 pub struct Page {
@@ -30,6 +30,8 @@ impl Engine {
         let rows = self.admitted(self.0.store.locks(namespace, selection, after, cut)).await?;
         let (clock, more) = (rows.clock, rows.more);
         let mut locks = rows.collect::<Result<Vec<_>, _>>()?;
+        let records = locks.iter_mut().map(|lock| (namespace, &lock.key, &mut lock.record));
+        self.0.store.add_sightings(records.collect(), Asker::Reader).await?;
         let mut overdue: Vec<_> =
             locks.iter_mut().filter(|lock| lock.record.next_change() <= clock).collect();
         if !overdue.is_empty() {

@@ -25,7 +25,7 @@ mod types;
 pub use batch::{Batch, Context};
 pub use command::{Acquire, Ask, Command, Contention, Grant, Refusal, Release, Reply, Terms};
 pub use event::{Event, EventKind, Outcome};
-pub use job::{EarlierAttempt, Health, Offer, Outlook, Policy, Run, RunState, Stop};
+pub use job::{EarlierAttempt, Health, Offer, Outlook, Policy, Rest, Run, RunState, Stop};
 pub use line::{Head, Line, Waiter};
 pub use lock::{Lock, Mark};
 pub use memo::{Memo, Note};

@@ -4,9 +4,9 @@
 use std::time::Duration;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use sqlx::{Row, postgres::PgRow};
+use sqlx::Row;
 
-use super::{Error, Store, call::Call, keys, pool::DEADLINE};
+use super::{Asker, Error, Store, call::Call, keys, pool::DEADLINE};
 use crate::{
     limits,
     rules::{Health, Key, Namespace, Record, Time, Token},
@@ -79,12 +79,17 @@ impl Store {
             .with("p_namespace", after.map_or("", |(namespace, _)| namespace.as_str()))
             .with("p_key", after.map_or("", |(_, key)| key.as_str()))
             .with("p_limit", limit);
-        let health = |row: &PgRow| {
+        let (mut jobs, mut clock) = (Vec::new(), Time::default());
+        for row in self.read(call.select(), DEADLINE).await? {
             let record: Record = serde_json::from_str(row.try_get("state")?)?;
-            let health = record.job_health(Time(row.try_get("clock")?));
-            Ok((keys::namespace(row)?, keys::key(row)?, health))
-        };
-        self.read(call.select(), DEADLINE).await?.iter().map(health).collect()
+            jobs.push((keys::namespace(&row)?, keys::key(&row)?, record));
+            clock = Time(row.try_get("clock")?);
+        }
+        let records = jobs.iter_mut().map(|(namespace, key, record)| (&*namespace, &*key, record));
+        self.add_sightings(records.collect(), Asker::Reader).await?;
+        let health =
+            |(namespace, key, record): (_, _, Record)| (namespace, key, record.job_health(clock));
+        Ok(jobs.into_iter().map(health).collect())
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use sqlx::{Row, postgres::PgRow};
 
 use super::{
-    Error, Store,
+    Asker, Error, Store,
     call::{Call, Value},
     pool::DEADLINE,
     turns::Turns,
@@ -81,11 +81,14 @@ impl Store {
         let [clock, space, rows @ ..] = &rows[..] else {
             return Err(Error::Unreadable("leasehold.cluster is empty".into()));
         };
+        let mut locks = self.assemble(keys, rows).await?;
+        let records = locks.iter_mut().map(|lock| (namespace, &lock.key, &mut lock.record));
+        self.add_sightings(records.collect(), Asker::Round).await?;
         Ok(Loaded {
             clock: Time(clock.try_get("until")?),
             paused_until: Time(space.try_get("until")?),
             revision: Revision(space.try_get("revision")?),
-            locks: self.assemble(keys, rows).await?,
+            locks,
         })
     }
 

@@ -22,6 +22,7 @@ mod pool;
 mod recovery;
 mod schema;
 mod servers;
+mod sightings;
 mod turns;
 mod upkeep;
 mod warnings;
@@ -43,6 +44,7 @@ use pool::{Connector, Pool};
 pub use recovery::Recovery;
 pub use schema::Repaired;
 pub use servers::CheckIn;
+pub use sightings::{Asker, RunnerName};
 use tokio::sync::Semaphore;
 
 use crate::rules::ServerId;

@@ -33,6 +33,7 @@ const MIGRATIONS: &[Migration] = &[
     Migration { sql: include_str!("../../migrations/0006_departures.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0007_seal.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0008_roster.sql"), oldest_reader: 3 },
+    Migration { sql: include_str!("../../migrations/0009_sightings.sql"), oldest_reader: 3 },
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
 
@@ -55,6 +56,7 @@ const FUNCTIONS: &[&str] = &[
     include_str!("sql/tidy.sql"),
     include_str!("sql/locks.sql"),
     include_str!("sql/jobs.sql"),
+    include_str!("sql/sightings.sql"),
     include_str!("sql/events.sql"),
     include_str!("sql/hints.sql"),
     include_str!("sql/view.sql"),

@@ -3,6 +3,7 @@
 mod clean_up;
 mod crowds;
 mod growth;
+mod idle_jobs;
 mod leases;
 mod limits;
 mod line;

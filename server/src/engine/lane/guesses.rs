@@ -60,8 +60,9 @@ impl Guesses {
     }
 
     /// Another server's waiter can die without a trace on the key, so such a line is not kept.
+    /// Nor is a job, since its runners' sightings leave no trace on the key either.
     pub fn keep(&mut self, mut lock: Lock, server: ServerId, now: Instant) {
-        if !lock.line.is_all_with(server, lock.record.waiting) {
+        if !lock.line.is_all_with(server, lock.record.waiting) || lock.record.job.is_some() {
             return;
         }
         if self.weight > WEIGHT || self.born.is_none_or(|born| now - born > AGE) {
@@ -71,7 +72,7 @@ impl Guesses {
         }
         lock.marks.clear();
         lock.memos.clear();
-        self.weight += 1 + lock.record.holders.len() + 20 * usize::from(lock.record.job.is_some());
+        self.weight += 1 + lock.record.holders.len();
         self.young.insert(lock.key.clone(), lock);
     }
 

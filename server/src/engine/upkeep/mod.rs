@@ -53,6 +53,8 @@ impl Engine {
         self.spawn(self.clone().delete_lapsed());
         self.spawn(self.clone().trim_history());
         self.spawn(self.clone().survey_jobs());
+        self.spawn(self.clone().write_sightings());
+        self.spawn(self.clone().forget_rests());
         self.spawn(self.clone().poll());
         self.spawn(self.clone().send_hints());
         self.spawn(self.clone().hear_hints());

@@ -11,7 +11,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::room::Room;
+use super::{alarm::Alarms, room::Room};
 use crate::{
     engine::Engine,
     rules::{Event, Namespace, Revision},
@@ -33,6 +33,7 @@ pub struct Feed {
     /// Marks new events. Its value counts the breaks in the history.
     pub news: watch::Sender<u64>,
     pub(super) room: Room,
+    pub(super) alarms: Alarms,
 }
 
 /// All events in `after < revision <= through`.
@@ -68,6 +69,7 @@ impl Feed {
 
     fn add(&self, page: EventPage) {
         let (mut recent, now) = (self.recent.locked(), Instant::now());
+        self.alarms.hear(&page, recent.through == Revision::default());
         if !page.continues {
             *recent = Recent { after: page.through, ..Recent::default() };
             self.news.send_modify(|breaks| *breaks += 1);

@@ -43,7 +43,7 @@ pub struct Watcher {
     next_heartbeat: Instant,
     /// Its place among the snapshots that wait for memory.
     turn: Option<BoxFuture<'static, Option<Share>>>,
-    _permit: Option<OwnedSemaphorePermit>,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Engine {
@@ -57,18 +57,8 @@ impl Engine {
         let permit = self.0.watchers.clone().try_acquire_owned();
         let permit =
             permit.map_err(|_| Error::too_many("max_watchers", self.0.options.max_watchers))?;
-        Ok(Watcher { _permit: Some(permit), ..self.watch_briefly(namespace, selection, after) })
-    }
-
-    /// A watcher for the span of one call, which does not count against `max_watchers`.
-    pub fn watch_briefly(
-        &self,
-        namespace: &Namespace,
-        selection: Selection,
-        after: Revision,
-    ) -> Watcher {
         let (feed, news) = self.follow(namespace);
-        Watcher {
+        Ok(Watcher {
             engine: self.clone(),
             namespace: namespace.clone(),
             selection,
@@ -79,8 +69,8 @@ impl Engine {
             // A caller that resumes hears at once that it has.
             next_heartbeat: Instant::now(),
             turn: None,
-            _permit: None,
-        }
+            _permit: permit,
+        })
     }
 }
 

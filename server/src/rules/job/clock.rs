@@ -20,7 +20,7 @@ impl Job {
             let is_idle = self.in_state(RunState::Running).is_none();
             self.late_run_due(self.offered).filter(|_| is_idle)?;
         }
-        self.runners.iter().map(|runner| runner.seen + limits::RUNNER_LIFE).max()
+        self.runners.iter().map(|runner| runner.last_seen() + limits::RUNNER_LIFE).max()
     }
 
     fn forgotten(&self) -> Time {

@@ -7,6 +7,7 @@ mod clock;
 mod control;
 mod health;
 mod late;
+mod rest;
 mod run;
 mod runners;
 mod start;
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use self::runners::Runner;
 pub use self::{
     health::Health,
+    rest::Rest,
     run::{EarlierAttempt, Run, RunState},
     runners::{Offer, Outlook, Policy},
     stopping::Stop,
@@ -31,7 +33,7 @@ pub struct Job {
     pub next: Option<Time>,
     /// In the order in which they joined.
     runners: Vec<Runner>,
-    /// When a runner was last heard from.
+    /// When a runner was last heard from, sightings aside.
     offered: Time,
     /// Oldest first.
     pub runs: Vec<Run>,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use leasehold_proto::text::quoted;
 use serde::{Deserialize, Serialize};
 
-use super::{Job, RunState};
+use super::{Job, Rest, RunState};
 use crate::{
     limits,
     rules::{
@@ -36,8 +36,11 @@ pub struct Runner {
     pub offer: Offer,
     pub owner: Text,
     pub joined: Time,
-    /// It may lie ahead, while the runner winds up a run that was stopped.
-    pub seen: Time,
+    /// It may lie ahead, while the runner winds up a run that was stopped, or is at rest.
+    pub(super) seen: Time,
+    /// Set while it is at rest: its last poll, which then counts in place of `seen`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) polled: Option<Time>,
 }
 
 /// What a runner is told of its job with each poll.
@@ -50,6 +53,7 @@ pub struct Outlook {
     /// When a retry or a missed time is or was due.
     pub late_run: Option<Time>,
     pub disagreement: Option<String>,
+    pub rest: Option<Rest>,
 }
 
 impl Offer {
@@ -83,10 +87,10 @@ impl Runner {
     /// A runner does not poll while it works, so what becomes of its lease is the only news of it.
     pub(super) fn note_end(&mut self, event: &Event) {
         match (event.kind, &event.lease) {
-            (EventKind::Released, _) => self.seen = event.time,
+            (EventKind::Released, _) => self.set_seen(event.time),
             // It is busy until it lets go, or the lease expires.
             (EventKind::Revoked, Some(lease)) => {
-                self.seen = self.seen.min(event.time);
+                self.set_seen(self.last_seen().min(event.time));
                 self.stay_until(lease.expires);
             }
             _ => {}
@@ -94,11 +98,19 @@ impl Runner {
     }
 
     pub(super) fn stay_until(&mut self, time: Time) {
-        self.seen = self.seen.max(Time(time.0 - limits::RUNNER_LIFE.as_micros() as i64));
+        self.set_seen(self.last_seen().max(Time(time.0 - limits::RUNNER_LIFE.as_micros() as i64)));
+    }
+
+    pub(super) fn last_seen(&self) -> Time {
+        self.polled.unwrap_or(self.seen)
+    }
+
+    fn set_seen(&mut self, time: Time) {
+        (self.seen, self.polled) = (time, None);
     }
 
     fn is_there(&self, now: Time, busy: Option<LeaseId>) -> bool {
-        self.seen + limits::RUNNER_LIFE > now || Some(self.offer.id) == busy
+        self.last_seen() + limits::RUNNER_LIFE > now || Some(self.offer.id) == busy
     }
 }
 
@@ -122,13 +134,14 @@ impl Job {
         ))
     }
 
-    pub(super) fn outlook(&self, has_joined: bool, now: Time) -> Outlook {
+    pub(super) fn outlook(&self, has_joined: bool, rest: Option<Rest>, now: Time) -> Outlook {
         Outlook {
             has_joined,
             schedule: self.schedule.clone(),
             next: self.next,
             late_run: self.late_run_due(now),
             disagreement: self.disagreement(now),
+            rest,
         }
     }
 
@@ -175,11 +188,13 @@ impl Lock {
         };
         let listed = job.runners.len();
         if let Some(runner) = job.runner_mut(Some(offer.id)) {
-            (runner.offer, runner.seen) = (offer.clone(), now);
+            runner.offer = offer.clone();
+            runner.set_seen(now);
         } else if job.runners(now).count() >= limit {
             return Err(Refusal::TooMany { what: "runners of one job", limit });
         } else {
-            let runner = Runner { offer: offer.clone(), owner: owner.clone(), joined, seen: now };
+            let (offer, owner) = (offer.clone(), owner.clone());
+            let runner = Runner { offer, owner, joined, seen: now, polled: None };
             job.runners.insert(job.runners.partition_point(|other| other.joined <= joined), runner);
         }
         let has_joined = job.runners.len() > listed;
@@ -188,6 +203,7 @@ impl Lock {
             job.adopt(&offer.schedule, now);
         }
         self.follow_newest_runner(None, context);
+        self.record.job.iter_mut().for_each(|job| job.let_rest(offer.id, now));
         Ok(has_joined)
     }
 

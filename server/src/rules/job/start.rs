@@ -54,15 +54,19 @@ impl Lock {
         if is_late && self.record.holders.is_empty() && self.line.head() == Head::Unknown {
             return Ok(Reply::Reload);
         }
-        let has_joined = self.hear_from(offer, &ask.terms.owner, context)?;
+        let rest = self.rest(offer, context.now);
+        let has_joined = rest.is_none() && self.hear_from(offer, &ask.terms.owner, context)?;
         let may_start = self.record.holders.is_empty()
             && self.record.stopping_run().is_none()
             && self.check_enabled().and(context.check_granting()).is_ok();
         if may_start && self.pending_run().is_none() {
             self.start_late_run(context);
         }
-        let outlook =
-            Box::new(self.record.job.get_or_insert_default().outlook(has_joined, context.now));
+        let outlook = Box::new(self.record.job.get_or_insert_default().outlook(
+            has_joined,
+            rest,
+            context.now,
+        ));
         let (run_id, grant) = match (held, self.pending_run().map(|run| run.id.clone())) {
             (Some(id), _) => (id, self.renew(ask.id, None, Some(ask.attempt), context)?),
             (None, Some(id)) if may_start => (id.clone(), self.grant(ask, Some(id), context)),

@@ -133,6 +133,7 @@ impl Trial {
         let mut json = serde_json::to_value(&job).unwrap();
         keep(&mut json, "schedule next runners offered runs");
         for runner in json["runners"].as_array_mut().unwrap() {
+            keep(runner, "offer owner joined seen");
             keep(&mut runner["offer"], "id schedule");
         }
         let known = "id state revision triggered_by triggered started ended runner runner_id \

@@ -267,6 +267,7 @@ fn tell_result(step: &Step, name_keys: bool) -> String {
         Reply::Idle(_) if step.events.iter().any(|event| event.kind == EventKind::Rescheduled) => {
             "rescheduled".into()
         }
+        Reply::Idle(outlook) if outlook.rest.is_some() && !step.wrote => "sighted".into(),
         _ if step.wrote => "ok".into(),
         _ => "no change".into(),
     }

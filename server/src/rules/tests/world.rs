@@ -54,6 +54,12 @@ impl World {
         }
         let wrote = locks.iter().any(|lock| lock.changed);
         for mut lock in locks {
+            if let (Command::NextRun { offer, .. }, Ok(Reply::Idle(outlook))) = (command, &result)
+                && outlook.rest.is_some()
+            {
+                let sighted = lock.record.resting_runners().filter(|(id, _)| *id == offer.id);
+                sighted.for_each(|(_, polled)| *polled = self.now);
+            }
             let json = serde_json::to_string(&lock.record).unwrap();
             let mut stored: Record = serde_json::from_str(&json).unwrap();
             assert_eq!(stored, lock.record, "a record must survive storage");

@@ -21,6 +21,7 @@ const COLUMNS: &str = "
     ('memos', 'version until name path id note'),
     ('outputs', 'token size written namespace key tail'),
     ('departures', 'server attempt until'),
+    ('sightings', 'until name server seen'),
     ('leases', 'namespace')";
 
 impl Store {
