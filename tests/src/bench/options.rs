@@ -57,9 +57,12 @@ pub struct Options {
     /// The length of `soak`, and of `soak-transaction`
     #[arg(long, default_value = "600", value_parser = seconds, value_name = "SECONDS")]
     pub(super) soak_seconds: Duration,
-    /// The length of `idle`
+    /// The length of `idle`. `idle-jobs` watches its jobs and its leases for half as long
     #[arg(long, default_value = "30", value_parser = seconds, value_name = "SECONDS")]
     pub(super) idle_seconds: Duration,
+    /// How many jobs and leases `idle-jobs` has
+    #[arg(long, default_value = "1000", value_name = "N")]
+    pub(super) idle_jobs: NonZeroUsize,
     /// How the benchmark starts its ceiling, in a process of its own
     #[arg(long, hide = true)]
     pub(super) serve_ceiling: Option<SocketAddr>,

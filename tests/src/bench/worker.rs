@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use leasehold_proto::v1::{
-    BatchReleaseRequest, GetRequest, HistoryRequest, ListRequest, ReleaseRequest,
+    AcquireRequest, BatchReleaseRequest, GetRequest, HistoryRequest, ListRequest, ReleaseRequest,
 };
 use tokio::task::yield_now;
 use tokio::time::sleep;
@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use super::ledger::Ledger;
 use super::targets::leasehold::{self, Locks};
 use super::targets::{Locker, Target};
+use crate::request;
 
 pub const KEYS_PER_CLAIM: usize = 100;
 pub const PAGE_SIZE: usize = 100;
@@ -26,7 +27,9 @@ pub enum Work {
     NewKeys,
     /// The same, on any of the client's share of so many keys, and through any server.
     Balanced(usize),
-    /// The same, with every client on one key.
+    /// As `Cycles`, in this namespace.
+    CyclesIn(&'static str),
+    /// Acquire and Release, with every client on one key.
     HandOffs,
     /// Claim and BatchRelease, on keys of the client's own.
     Claims,
@@ -40,7 +43,9 @@ impl Work {
     /// What its rate counts.
     pub fn unit(self) -> &'static str {
         match self {
-            Self::Cycles | Self::NewKeys | Self::Balanced(_) | Self::Claims => "cycle",
+            Self::Cycles | Self::CyclesIn(_) | Self::NewKeys | Self::Balanced(_) | Self::Claims => {
+                "cycle"
+            }
             Self::Gets => "call",
             Self::HandOffs => "hand-off",
             Self::ListPages | Self::HistoryPages => "page",
@@ -73,6 +78,9 @@ impl Work {
             ),
             (Self::Gets, Locker::Leasehold(locks)) => Worker::Get(locks, ledger(n).key),
             (Self::Cycles, locker) => Worker::Cycle(locker, ledger(n)),
+            (Self::CyclesIn(namespace), Locker::Leasehold(locks)) => {
+                Worker::CycleIn(locks, namespace, ledger(n).key)
+            }
             (Self::HandOffs, locker) => Worker::HandOff(locker, contended.clone()),
             (Self::Claims, Locker::Leasehold(locks)) => {
                 let keys = n * KEYS_PER_CLAIM..(n + 1) * KEYS_PER_CLAIM;
@@ -80,7 +88,7 @@ impl Work {
             }
             (Self::ListPages, Locker::Leasehold(locks)) => Worker::List(locks, String::new()),
             (Self::HistoryPages, Locker::Leasehold(locks)) => Worker::History(locks, String::new()),
-            _ => unreachable!("only Leasehold claims and reads"),
+            _ => unreachable!("only Leasehold claims, reads and has namespaces"),
         });
         Ok(workers.collect())
     }
@@ -101,6 +109,7 @@ pub fn key(number: usize) -> String {
 
 pub enum Worker {
     Cycle(Locker, Ledger),
+    CycleIn(Locks, &'static str, String),
     /// With the start of its keys, and how many it has used.
     NewKey(Locker, String, u64),
     AnyKey(Locker, Vec<Ledger>),
@@ -118,6 +127,13 @@ impl Worker {
         let page_size = PAGE_SIZE as i32;
         match self {
             Self::Cycle(locker, ledger) => cycle(locker, ledger, false).await,
+            Self::CycleIn(locks, namespace, key) => {
+                let namespace = namespace.to_string();
+                let take = AcquireRequest { namespace, ..request::acquire(key, "bench") };
+                let grant = locks.acquire(take).await?.into_inner();
+                locks.release(request::release(&grant)).await?;
+                Ok(1)
+            }
             Self::NewKey(locker, start, used) => {
                 *used += 1;
                 cycle(locker, &Ledger::new(format!("{start}/{used}")), false).await

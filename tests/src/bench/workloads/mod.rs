@@ -1,6 +1,7 @@
 //! The workloads, with their sizes and targets.
 
 mod idle;
+mod idle_jobs;
 mod large;
 mod leases;
 pub mod routing;
@@ -60,6 +61,8 @@ pub enum Workload {
     SoakTransaction,
     /// A server with nothing to do
     Idle,
+    /// 1,000 jobs that wait for their time, and as many leases that are held
+    IdleJobs,
 }
 
 impl Workload {
@@ -94,6 +97,7 @@ impl Workload {
             Self::Soak => soak::run(bench, report).await,
             Self::SoakTransaction => transaction::run(bench, report).await,
             Self::Idle => idle::run(bench, report).await,
+            Self::IdleJobs => idle_jobs::run(bench, report).await,
         }
     }
 }
