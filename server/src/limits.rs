@@ -32,6 +32,13 @@ pub const HOLDERS_PER_KEY: usize = 1000;
 pub const RENEWALS_APART: usize = 200;
 /// A round loads keys up to this size, beyond those of its first call. They are parsed in one go.
 pub const ROUND_BYTES: usize = 4 << 20;
+/// The stored size of one call's keys. It must be loaded, decided and committed within seconds.
+pub const CALL_BYTES: usize = 32 << 20;
+/// Rows in line beyond each waiter's first, for one namespace on one server. If all those waiters
+/// leave at once, their rows must be deleted within the promised 5 s.
+pub const EXTRA_ROWS: usize = 6000;
+/// The part of them that no waiter gets on arrival, so that those who came too late cannot starve.
+pub const RESERVED_ROWS: usize = 2000;
 /// A job's runners share its row too.
 pub const RUNNERS_PER_JOB: usize = 1000;
 /// Items in a page, so that no read holds a connection for long.
@@ -63,8 +70,6 @@ pub const ENDED_MEMORY: Duration = Duration::from_secs(60);
 /// How long the place of a waiter whose call was cut off is kept for a repeat. It holds nobody up.
 /// The repeat may itself wait long for a round, if a crowd was cut off with it.
 pub const PLACE_MEMORY: Duration = Duration::from_secs(60);
-/// How long loads pass over a waiter who has left. Its rows are deleted long before.
-pub const DEPARTURE_MEMORY: Duration = Duration::from_secs(3600);
 /// How long a silent server's waiters keep their places: time to fail over, within the promised 5 s.
 pub const SERVER_LIFE: Duration = Duration::from_secs(4);
 /// However slow its heartbeats, no dead waiter holds up a line for longer. The promise is 5 s.

@@ -8,7 +8,7 @@ use std::{
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::{
-    rules::{Command, Refusal, Reply, Revision, Time},
+    rules::{Command, Key, Refusal, Reply, Revision, Time},
     store,
 };
 
@@ -120,14 +120,16 @@ pub(super) struct Call {
     pub stage: Stage,
     /// Set while it has rows in line.
     pub ticket: Option<Revision>,
+    /// The keys in whose lines those are.
+    pub lines: Vec<Key>,
     pub conflicts: u32,
     pub must_load: bool,
     /// False while it cannot have left anything in the database.
     pub was_decided: bool,
+    /// It was in a round that failed, whose commit may have granted its keys.
+    pub is_in_doubt: bool,
     /// A give-back that was in a round which failed for good, and may have been the cause.
     pub is_suspect: bool,
-    /// The give-back of a waiter who left while it stood in line.
-    pub is_departure: bool,
 }
 
 impl Call {
@@ -142,10 +144,11 @@ impl Call {
             give_up: now + PATIENCE,
             stage: Stage::Queued,
             ticket: None,
+            lines: Vec::new(),
             conflicts: 0,
             was_decided: false,
+            is_in_doubt: false,
             is_suspect: false,
-            is_departure: false,
         }
     }
 
@@ -160,7 +163,19 @@ impl Call {
 
     /// A waiter keeps its place, and what a caller left behind must go however late.
     pub fn outlasts_outages(&self) -> bool {
-        self.is_waiting() || matches!(self.command, Command::GiveBack { .. })
+        self.is_waiting() || self.is_give_back()
+    }
+
+    pub fn is_give_back(&self) -> bool {
+        matches!(self.command, Command::GiveBack { .. })
+    }
+
+    /// What undoes it, if it may have left anything. One that surely waits has left only its rows.
+    pub fn give_back(&self) -> Option<Command> {
+        let ask = self.command.ask().filter(|_| self.was_decided)?;
+        let may_hold = self.ticket.is_none() || self.is_in_doubt || self.stage == Stage::Deciding;
+        let keys = if may_hold { self.command.keys() } else { &self.lines }.to_vec();
+        Some(Command::GiveBack { keys, id: ask.id, attempt: ask.attempt, ticket: self.ticket })
     }
 
     pub fn stop_waiting(&mut self, now: Instant) {
@@ -169,10 +184,10 @@ impl Call {
         }
     }
 
-    pub fn stand_in_line(&mut self, ticket: Revision) {
-        (self.ticket, self.conflicts) = (Some(ticket), 0);
+    pub fn stand_in_line(&mut self, ticket: Revision, lines: Vec<Key>) {
+        (self.ticket, self.lines) = (Some(ticket), lines);
         if let Command::Acquire(acquire) = &mut self.command {
-            acquire.has_waited = true;
+            acquire.lines = self.lines.len();
         }
     }
 }

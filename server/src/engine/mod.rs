@@ -167,11 +167,9 @@ impl Engine {
             Undo { engine: self, namespace, give_back: call.command.give_back(), permit };
         let answer =
             self.submit(namespace, [call], Some(&undo.permit)).pop().ok_or(Error::Stopping)?;
-        let result = receive(answer).await.and_then(|answer| answer.unless_expired(Instant::now()));
-        if matches!(result, Ok(_) | Err(Error::Refused(_) | Error::CutOff)) {
-            undo.give_back = None;
-        }
-        result
+        // The lane undoes a call that it fails.
+        let answer = receive(answer).await.inspect_err(|_| undo.give_back = None)?;
+        answer.unless_expired(Instant::now()).inspect(|_| undo.give_back = None)
     }
 
     fn submit(

@@ -1,5 +1,7 @@
 //! Who gets a key, who waits and who is refused.
 
+use std::collections::BTreeSet;
+
 use super::{
     Acquire, Ask, Batch, Context, Head, LeaseState, Lock, Mode, Note, Refusal, Reply, Revision,
     Time, Waiter,
@@ -28,7 +30,7 @@ impl Batch {
         for &place in at {
             self.locks[place].check_same_caller(ask)?;
             let waiter = self.locks[place].line.get(ask.id);
-            if acquire.has_waited && waiter.is_some_and(|waiter| waiter.attempt != ask.attempt) {
+            if acquire.lines > 0 && waiter.is_some_and(|waiter| waiter.attempt != ask.attempt) {
                 return Err(Refusal::Superseded);
             }
         }
@@ -49,8 +51,9 @@ impl Batch {
         }
         at.iter().try_for_each(|&place| self.locks[place].check_wanted(ask, now))?;
 
-        let ticket = self.ticket(at, ask);
-        if acquire.has_waited && ticket.is_none() {
+        let tickets = at.iter().filter_map(|&place| self.locks[place].ticket_of(ask, now));
+        let ticket = tickets.clone().max();
+        if tickets.count() < acquire.lines {
             // Whatever took it out of the line, only its caller can put it back.
             return Err(Refusal::Superseded);
         }
@@ -64,7 +67,7 @@ impl Batch {
                 at.iter().try_for_each(|&place| self.locks[place].check_room())?;
                 Ok(self.grant(at, ask))
             }
-            _ if acquire.wait => self.queue(at, ask, ticket).map(Reply::Waiting),
+            _ if acquire.wait => self.queue(at, ask, ticket),
             (Err(recovering), _) => Err(recovering),
             (Ok(()), Some(place)) => {
                 // The caller is not one of those in its own way.
@@ -121,29 +124,54 @@ impl Batch {
         at.iter().map(renew).collect::<Result<_, _>>().map(Reply::Granted)
     }
 
-    /// The caller's ticket, if it has the same one in every line.
-    fn ticket(&self, at: &[usize], ask: &Ask) -> Option<Revision> {
-        let ticket = |&place: &usize| Some(self.locks[place].place_of(ask.id, self.context.now)?.0);
-        ticket(&at[0]).filter(|&first| at.iter().all(|place| ticket(place) == Some(first)))
-    }
-
     fn queue(
         &mut self,
         at: &[usize],
         ask: &Ask,
         ticket: Option<Revision>,
-    ) -> Result<Revision, Refusal> {
-        let limit = self.context.max_waiters;
+    ) -> Result<Reply, Refusal> {
+        let limit = self.context.room.waiters_per_key;
         let is_full = |lock: &Lock| lock.record.waiting >= limit && lock.line.get(ask.id).is_none();
-        if at.iter().any(|&place| is_full(&self.locks[place])) {
+        // A call's first row is free, and those that it has with this server are already counted.
+        let rows = at.iter().filter_map(|&place| self.locks[place].line.get(ask.id));
+        let counted = rows.filter(|row| row.server == self.context.server).count().max(1);
+        let lines = self.choose_lines(at, ask, ticket, counted + self.context.room.rows);
+        if lines.iter().any(|&place| is_full(&self.locks[place])) {
             return Err(Refusal::TooMany { what: "max_waiters_per_key", limit: limit as usize });
         }
+        self.context.room.rows -= lines.len().saturating_sub(counted);
         let ticket = ticket.unwrap_or_else(|| {
             self.context.tickets += 1;
             Revision::provisional(self.context.tickets)
         });
-        at.iter().for_each(|&place| self.locks[place].stand_in_line(ask, ticket, &self.context));
-        Ok(ticket)
+        for place in at {
+            match lines.contains(place) {
+                true => self.locks[*place].stand_in_line(ask, ticket, &self.context),
+                false => self.locks[*place].leave_line(ask.id, &self.context),
+            }
+        }
+        let keys = lines.into_iter().map(|place| self.locks[place].key.clone());
+        Ok(Reply::Waiting(ticket, keys.collect()))
+    }
+
+    /// All of the caller's lines, if `most` rows are plenty. Otherwise one that blocks it, and those
+    /// that it has stood in. So it gains a line at each turn that it misses, and cannot starve.
+    fn choose_lines(
+        &self,
+        at: &[usize],
+        ask: &Ask,
+        ticket: Option<Revision>,
+        most: usize,
+    ) -> BTreeSet<usize> {
+        if at.len() + self.context.room.reserved_rows <= most {
+            return at.iter().copied().collect();
+        }
+        let now = self.context.now;
+        let is_new = |place: usize| self.locks[place].ticket_of(ask, now).is_none();
+        let is_open = |place: usize| self.locks[place].access(ask, ticket, now) != Access::Blocked;
+        let needed = at.iter().copied().min_by_key(|&place| (is_open(place), is_new(place)));
+        let kept = at.iter().copied().filter(|&place| !is_new(place) && Some(place) != needed);
+        needed.into_iter().chain(kept).take(most).collect()
     }
 }
 
@@ -214,13 +242,17 @@ impl Lock {
             && self.marks.is_empty()
     }
 
+    fn ticket_of(&self, ask: &Ask, now: Time) -> Option<Revision> {
+        self.place_of(ask.id, now).map(|(ticket, _)| ticket)
+    }
+
     fn access(&self, ask: &Ask, ticket: Option<Revision>, now: Time) -> Access {
         if !self.has_room_for(ask, now) {
             return Access::Blocked;
         }
         match self.line.head() {
             Head::Nobody => Access::Open,
-            // A ticket before the head's is that of a waiter who is back.
+            // A ticket before the head's is that of a waiter who is back, or stands in other lines.
             Head::Waiter(head) if ticket.is_some_and(|ticket| ticket <= head.ticket) => {
                 Access::Open
             }

@@ -4,6 +4,16 @@ use std::collections::HashMap;
 
 use super::{Command, Event, Key, Lock, Refusal, Reply, Revision, ServerId, Time};
 
+/// How far the lines may grow.
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    pub waiters_per_key: u32,
+    /// How many more rows this server's waiters may have, beyond the first of each.
+    pub rows: usize,
+    /// So many of those are not for joining all of a call's lines at once.
+    pub reserved_rows: usize,
+}
+
 /// What holds for a whole batch, and what it has produced so far.
 #[derive(Debug)]
 pub struct Context {
@@ -12,15 +22,15 @@ pub struct Context {
     pub server: ServerId,
     /// No new lease is granted before then.
     pub paused_until: Time,
-    pub max_waiters: u32,
+    pub room: Room,
     pub events: Vec<Event>,
     /// How many tickets were drawn. They are numbered from the same base as events.
     pub tickets: usize,
 }
 
 impl Context {
-    pub fn new(now: Time, server: ServerId, paused_until: Time, max_waiters: u32) -> Self {
-        Self { now, server, paused_until, max_waiters, events: Vec::new(), tickets: 0 }
+    pub fn new(now: Time, server: ServerId, paused_until: Time, room: Room) -> Self {
+        Self { now, server, paused_until, room, events: Vec::new(), tickets: 0 }
     }
 
     pub(super) fn next_revision(&self) -> Revision {

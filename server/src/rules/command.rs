@@ -44,8 +44,8 @@ pub struct Acquire {
     pub ask: Ask,
     /// Whether to stand in line rather than be refused.
     pub wait: bool,
-    /// Whether this very call has stood in line. If so, it yields its place to a repeat.
-    pub has_waited: bool,
+    /// In how many lines this very call has stood. Once it has, it yields its place to a repeat.
+    pub lines: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -217,8 +217,8 @@ pub struct Grant {
 pub enum Reply {
     /// Granted or renewed, in the order asked.
     Granted(Vec<Grant>),
-    /// In line with this ticket. Apply the command again when its turn may have come.
-    Waiting(Revision),
+    /// In the lines of these keys, with this ticket. Apply the command again when its turn may have come.
+    Waiting(Revision, Vec<Key>),
     /// The answer depends on a part of the line that was not loaded. Nothing was changed.
     Reload,
     /// Whether there was something to release, forget or delete.
@@ -250,7 +250,7 @@ impl Reply {
     pub fn resolve(&mut self, base: Revision) {
         match self {
             Self::Granted(all) => all.iter_mut().for_each(|one| one.lease.token.resolve(base)),
-            Self::Waiting(revision) | Self::Triggered(revision) => revision.resolve(base),
+            Self::Waiting(revision, _) | Self::Triggered(revision) => revision.resolve(base),
             Self::Revoked(lease) => lease.token.resolve(base),
             Self::Record(record) => record.resolve(base),
             Self::Stopped(run, _) => run.resolve(base),

@@ -10,8 +10,8 @@ use super::{Attempt, LeaseId, Mode, Revision, ServerId, Text, Time};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Waiter {
     pub id: LeaseId,
-    /// Orders the line. A call for several keys has one ticket in all their lines, so the oldest
-    /// waiter is first in each of its lines, and no circle of waiters can form.
+    /// Orders the line. A call for several keys has one ticket for them all, so the oldest
+    /// waiter is first for each of its keys, and no circle of waiters can form.
     #[serde(skip)]
     pub ticket: Revision,
     /// The server that holds the call. No other grants to it.
@@ -19,7 +19,6 @@ pub struct Waiter {
     /// When that server counts as dead, unless it is heard from again.
     #[serde(skip)]
     pub alive_until: Time,
-    /// It stays before `owner`, for the sake of `attempt_of` in SQL.
     pub attempt: Attempt,
     pub owner: Text,
     pub mode: Mode,
@@ -30,7 +29,7 @@ pub struct Waiter {
 pub enum Head<'a> {
     Nobody,
     Waiter(&'a Waiter),
-    /// The front was not read, or all who were read have left and there may be more.
+    /// All who were read have left, and there may be more.
     Unknown,
 }
 
@@ -40,7 +39,6 @@ pub struct Line {
     front: VecDeque<Waiter>,
     /// Whether live waiters may stand behind `front`.
     truncated: bool,
-    is_unread: bool,
     /// Known rows that are dead, or behind the front.
     others: Vec<Waiter>,
     /// The ids whose rows must be written or deleted.
@@ -51,15 +49,6 @@ impl Line {
     pub fn new(front: Vec<Waiter>, truncated: bool, mut others: Vec<Waiter>) -> Self {
         others.retain(|other| front.iter().all(|waiter| waiter.id != other.id));
         Self { front: front.into(), truncated, others, ..Self::default() }
-    }
-
-    /// A line of which only the rows asked for by id are known.
-    pub fn unread(others: Vec<Waiter>) -> Self {
-        Self { truncated: true, is_unread: true, others, ..Self::default() }
-    }
-
-    pub fn is_unread(&self) -> bool {
-        self.is_unread
     }
 
     pub fn head(&self) -> Head<'_> {

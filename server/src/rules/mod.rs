@@ -22,7 +22,7 @@ mod schedule;
 pub mod tests;
 mod types;
 
-pub use batch::{Batch, Context};
+pub use batch::{Batch, Context, Room};
 pub use command::{Acquire, Ask, Command, Contention, Grant, Refusal, Release, Reply, Terms};
 pub use event::{Event, EventKind, Outcome};
 pub use job::{EarlierAttempt, Health, Offer, Outlook, Policy, Rest, Run, RunState, Stop};

@@ -1,48 +1,31 @@
 //! Reads the keys of a batch, in one snapshot.
 
-use std::time::Duration;
-
 use sqlx::{Row, postgres::PgRow};
 
 use super::{
     Asker, Error, Store,
     call::{Call, Value},
-    pool::DEADLINE,
     turns::Turns,
 };
 use crate::{
     limits,
-    rules::{
-        Attempt, Key, LeaseId, Line, Lock, Mark, Memo, Namespace, Note, Revision, Text, Time,
-        Waiter,
-    },
+    rules::{Key, LeaseId, Line, Lock, Mark, Memo, Namespace, Note, Revision, Text, Time, Waiter},
 };
 
 /// How much of a line is read. It makes a hand-off cost the same however many wait.
 const FRONT: usize = 8;
 
-/// How far into a load a front is still read for a call with so many keys. The round's other calls,
-/// renewals among them, wait meanwhile. Large calls get less, so that they leave time for small ones.
-fn front_time(call_keys: usize) -> Duration {
-    Duration::from_millis(800)
-        - Duration::from_millis(400) * call_keys as u32 / limits::KEYS_PER_CALL as u32
-}
-
 /// Each item of the other lists goes with its key's place in `keys`.
 #[derive(Debug, Default)]
 pub struct Load {
     pub keys: Vec<Key>,
-    /// So many of them are read however large they are.
+    /// So many of them are read however large a round that makes, up to `CALL_BYTES`.
     pub required: usize,
     /// Whose rows in line and memos to find.
     pub ids: Vec<(usize, LeaseId)>,
     pub marks: Vec<(usize, Text)>,
     /// All marks and memos that were written after this version are wanted too.
     pub news: Vec<(usize, Revision)>,
-    /// For each key: the fewest keys that a call names which needs its front, if any does.
-    pub fronts: Vec<Option<usize>>,
-    /// This server's waiters who have left. From now on every server's loads pass over their rows.
-    pub departed: Vec<Attempt>,
 }
 
 #[derive(Debug, Default)]
@@ -56,14 +39,8 @@ pub struct Loaded {
 
 impl Store {
     pub async fn load(&self, namespace: &Namespace, load: Load) -> Result<Loaded, Error> {
-        let Load { keys, required, ids, marks, news, fronts, departed } = load;
-        let front_times = fronts
-            .into_iter()
-            .map(|keys| keys.map_or(0, |keys| front_time(keys).as_micros() as i64));
-        if !departed.is_empty() {
-            self.note_departures(&departed).await?;
-        }
-        let call = Call::of("load_round")
+        let Load { keys, required, ids, marks, news } = load;
+        let call = Call::of("load_keys")
             .with("p_namespace", namespace)
             .with("p_server", self.0.server.0)
             .with("p_keys", Value::texts(keys.iter().map(Key::as_str)))
@@ -76,7 +53,7 @@ impl Store {
             .with("p_marks", Value::texts(marks.iter().map(|(_, mark)| &**mark)))
             .with("p_news_places", Value::places(news.iter().map(|(place, _)| *place)))
             .with("p_news_after", Value::Bigints(news.iter().map(|(_, after)| after.0).collect()))
-            .with("p_front_times", Value::Bigints(front_times.collect()));
+            .with("p_required_bytes", limits::CALL_BYTES as u64);
         let rows = self.0.pool.query(&call).await?;
         let [clock, space, rows @ ..] = &rows[..] else {
             return Err(Error::Unreadable("leasehold.cluster is empty".into()));
@@ -92,17 +69,9 @@ impl Store {
         })
     }
 
-    async fn note_departures(&self, waiters: &[Attempt]) -> Result<(), Error> {
-        let call = Call::of("note_departures")
-            .with("p_server", self.0.server.0)
-            .with("p_attempts", Value::Bigints(waiters.iter().map(|one| one.0 as i64).collect()))
-            .with("p_life", limits::DEPARTURE_MEMORY);
-        self.0.pool.run(call.select(), DEADLINE).await.map(drop)
-    }
-
     async fn assemble(&self, keys: Vec<Key>, rows: &[PgRow]) -> Result<Vec<Lock>, Error> {
         let mut locks: Vec<Lock> = keys.into_iter().map(Lock::absent).collect();
-        let mut lines = vec![(Some(Vec::new()), Vec::new()); locks.len()];
+        let mut lines = vec![(Vec::new(), Vec::new()); locks.len()];
         let mut turns = Turns::default();
         for row in rows {
             let place = row.try_get::<i32, _>("place")? as usize - 1;
@@ -116,7 +85,6 @@ impl Store {
                     *lock = stored(lock.key.clone(), revision()?, state, row.try_get("name")?)?;
                     turns.spend(state.len()).await;
                 }
-                "unread" => lines[place].0 = None,
                 "cut" => locks.truncate(place + 1),
                 "mark" => {
                     let mark = Mark { done_until: until()?, ..Mark::default() };
@@ -134,22 +102,15 @@ impl Store {
                     waiter.ticket = revision()?;
                     waiter.alive_until =
                         if waiter.server == self.0.server { Time::NEVER } else { until()? };
-                    match &mut lines[place] {
-                        (Some(front), _) if kind == "front" => front.push(waiter),
-                        (_, others) => others.push(waiter),
-                    }
+                    let (front, others) = &mut lines[place];
+                    if kind == "front" { front } else { others }.push(waiter);
                 }
                 kind => return Err(Error::Unreadable(format!("a row of the kind {kind}"))),
             }
         }
         for (lock, (front, others)) in locks.iter_mut().zip(lines) {
-            lock.line = match front {
-                Some(front) => {
-                    let truncated = front.len() == FRONT && lock.record.waiting as usize > FRONT;
-                    Line::new(front, truncated, others)
-                }
-                None => Line::unread(others),
-            };
+            let truncated = front.len() == FRONT && lock.record.waiting as usize > FRONT;
+            lock.line = Line::new(front, truncated, others);
         }
         Ok(locks)
     }

@@ -1,4 +1,4 @@
-//! One call's keys may hold hundreds of megabytes, and a server has one thread. So they are decoded
+//! One call's keys may hold tens of megabytes, and a server has one thread. So they are decoded
 //! and encoded in turns, between which other namespaces' calls run.
 
 /// About a millisecond's work.

@@ -205,7 +205,7 @@ async fn an_open_transaction_does_not_make_calls_walk_the_old_rows_that_it_keeps
     let all_versions = pages(database, "SELECT count(*) FROM leasehold.keys").await;
     assert!(all_versions > 150, "the old rows take only {all_versions} pages");
     for query in [
-        "SELECT * FROM leasehold.load_round('default', 0, '{k}', 8, 1000000, 1)",
+        "SELECT * FROM leasehold.load_keys('default', 0, '{k}', 8, 1000000, 1)",
         "SELECT * FROM leasehold.read_locks('default', 100, p_after => '', p_from => '', p_before => 'z')",
         "SELECT * FROM leasehold.changed('{default,default}', '{k,\"\"}', '{0,0}')",
     ] {

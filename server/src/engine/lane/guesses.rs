@@ -54,11 +54,6 @@ impl Guesses {
         self.young.remove(key).or_else(|| self.old.remove(key))
     }
 
-    pub fn drop_keys(&mut self) {
-        self.young.clear();
-        self.old.clear();
-    }
-
     /// Another server's waiter can die without a trace on the key, so such a line is not kept.
     /// Nor is a job, since its runners' sightings leave no trace on the key either.
     pub fn keep(&mut self, mut lock: Lock, server: ServerId, now: Instant) {

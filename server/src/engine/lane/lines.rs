@@ -5,13 +5,19 @@ use std::{
     time::Instant,
 };
 
-use crate::rules::{Attempt, Command, Head, Key, LeaseId, Lock, Note, Revision, Text, Time};
+use crate::{
+    engine::call::Call,
+    rules::{Attempt, Head, Key, LeaseId, Lock, Note, Revision, Text, Time},
+};
 
 #[derive(Debug, Default)]
 struct Awaited {
     /// The key's version when it was last seen, with all its marks and memos up to then.
     version: Revision,
+    /// Those with a row in the key's line.
     tickets: BTreeSet<(Revision, Attempt)>,
+    /// Those that want the key, and stand in only some of their lines.
+    partial: BTreeSet<(Revision, Attempt)>,
     ids: HashMap<LeaseId, Attempt>,
     marks: BTreeMap<Text, BTreeSet<(Revision, Attempt)>>,
     wake: Option<Instant>,
@@ -34,21 +40,22 @@ impl Lines {
         self.keys.get(key).map(|awaited| awaited.version)
     }
 
-    pub fn first(&self, key: &Key) -> Option<Attempt> {
-        Some(self.keys.get(key)?.tickets.first()?.1)
-    }
-
     pub fn versions(&self) -> impl Iterator<Item = (&Key, Revision)> {
         self.keys.iter().map(|(key, awaited)| (key, awaited.version))
     }
 
     /// Returns the earlier call with the same lease id, if one waits here.
-    pub fn join(&mut self, command: &Command, ticket: Revision) -> Option<Attempt> {
-        let ask = command.ask()?;
+    pub fn join(&mut self, call: &Call) -> Option<Attempt> {
+        let (command, ask, ticket) = (&call.command, call.command.ask()?, call.ticket?);
         let mut twin = None;
+        for key in &call.lines {
+            self.keys.entry(key.clone()).or_default().tickets.insert((ticket, ask.attempt));
+        }
         for key in command.keys() {
             let awaited = self.keys.entry(key.clone()).or_default();
-            awaited.tickets.insert((ticket, ask.attempt));
+            if call.lines.len() < command.keys().len() {
+                awaited.partial.insert((ticket, ask.attempt));
+            }
             twin = awaited.ids.insert(ask.id, ask.attempt).or(twin);
             if let Some(mark) = command.mark() {
                 awaited.marks.entry(mark.clone()).or_default().insert((ticket, ask.attempt));
@@ -58,11 +65,13 @@ impl Lines {
         twin
     }
 
-    pub fn leave(&mut self, command: &Command, ticket: Revision) {
-        let Some(ask) = command.ask() else { return };
+    pub fn leave(&mut self, call: &Call) {
+        let command = &call.command;
+        let Some((ask, ticket)) = command.ask().zip(call.ticket) else { return };
         for key in command.keys() {
             let Some(awaited) = self.keys.get_mut(key) else { continue };
             awaited.tickets.remove(&(ticket, ask.attempt));
+            awaited.partial.remove(&(ticket, ask.attempt));
             if awaited.ids.get(&ask.id) == Some(&ask.attempt) {
                 awaited.ids.remove(&ask.id);
             }
@@ -74,7 +83,7 @@ impl Lines {
                     awaited.marks.remove(mark);
                 }
             }
-            if awaited.tickets.is_empty() {
+            if awaited.tickets.is_empty() && awaited.partial.is_empty() {
                 self.wake_at(key, None);
                 self.keys.remove(key);
             }
@@ -89,7 +98,7 @@ impl Lines {
         awaited.version = lock.version;
         let all = awaited.tickets.iter().copied();
         let mut calls: Vec<_> = match lock.line.head() {
-            _ if lock.record.disabled.is_some() => all.collect(),
+            _ if lock.record.disabled.is_some() => all.chain(awaited.partial.clone()).collect(),
             Head::Nobody => all.collect(),
             Head::Waiter(head) => all
                 .take_while(|(ticket, _)| *ticket <= head.ticket)

@@ -3,12 +3,12 @@
 //!
 //! A round goes `queue → plan → round → settle`. This file keeps the calls.
 
-mod departures;
 mod guesses;
 mod lines;
 mod plan;
 mod queue;
 mod round;
+mod rows;
 mod settle;
 mod undo;
 
@@ -27,7 +27,10 @@ pub(super) use round::Round;
 pub(super) use settle::News;
 
 use super::call::{Answer, Call, Error};
-use crate::rules::{Attempt, Key, Revision, ServerId};
+use crate::{
+    limits,
+    rules::{Attempt, Command, Key, Revision, Room, ServerId},
+};
 
 /// Numbers a server's calls. Each server starts at a random place.
 #[derive(Clone, Debug)]
@@ -46,12 +49,15 @@ impl Attempts {
 #[derive(Debug)]
 pub(super) struct Lane {
     server: ServerId,
-    max_waiters: u32,
+    /// While nobody waits.
+    room: Room,
+    extra_rows: rows::ExtraRows,
     attempts: Attempts,
     calls: HashMap<Attempt, Call>,
     urgent: VecDeque<Attempt>,
     ordinary: VecDeque<Attempt>,
-    departures: departures::Departures,
+    /// In the ordinary queue they would hold up the callers who stayed, and be held up by newcomers.
+    give_backs: VecDeque<Attempt>,
     /// A round takes calls up to this many keys from each of those three queues.
     round_keys: usize,
     lines: lines::Lines,
@@ -62,24 +68,28 @@ pub(super) struct Lane {
     poked: HashSet<Key>,
     /// The last round was for holders alone.
     shielded: bool,
-    /// The last load left lines unread. The next reads only those that calls for one key need, or
-    /// those calls would lose every race with another server's commits.
-    hurried: bool,
+    /// How many loads in a row have been cut short. Each queue then goes first in its turn.
+    cuts: usize,
     closed: bool,
 }
 
 impl Lane {
     pub fn new(server: ServerId, max_waiters: u32, attempts: Attempts) -> Self {
-        let (calls, urgent, ordinary, departures, lines, guesses, postponed, wait_ends, poked) =
+        let (calls, urgent, ordinary, give_backs, lines, guesses, postponed, wait_ends, poked) =
             Default::default();
         Self {
             server,
-            max_waiters,
+            room: Room {
+                waiters_per_key: max_waiters,
+                rows: limits::EXTRA_ROWS,
+                reserved_rows: limits::RESERVED_ROWS,
+            },
+            extra_rows: Default::default(),
             attempts,
             calls,
             urgent,
             ordinary,
-            departures,
+            give_backs,
             round_keys: queue::ROUND_KEYS,
             lines,
             guesses,
@@ -87,15 +97,15 @@ impl Lane {
             wait_ends,
             poked,
             shielded: false,
-            hurried: false,
+            cuts: 0,
             closed: false,
         }
     }
 
-    /// So that a few calls are enough to overflow a round.
+    /// So that a few calls are enough to overflow a round, and the rows in line.
     #[cfg(test)]
-    pub fn with_round_keys(self, round_keys: usize) -> Self {
-        Self { round_keys, ..self }
+    pub fn cramped(self) -> Self {
+        Self { round_keys: 1, room: Room { rows: 2, reserved_rows: 1, ..self.room }, ..self }
     }
 
     /// A call that asks for a lease goes by the attempt in its command.
@@ -106,6 +116,9 @@ impl Lane {
         }
         let id = call.command.ask().map_or_else(|| self.attempts.next(), |ask| ask.attempt);
         self.wait_ends.extend(call.wait_until.map(|end| (end, id)));
+        if let Command::GiveBack { keys, attempt, .. } = &call.command {
+            self.extra_rows.count(*attempt, keys.len());
+        }
         self.calls.insert(id, call);
         self.queue_of(id).push_back(id);
     }
@@ -154,11 +167,12 @@ impl Lane {
         if let Some(end) = call.wait_until {
             self.wait_ends.remove(&(end, id));
         }
-        if let Some(ticket) = call.ticket {
-            self.lines.leave(&call.command, ticket);
+        self.lines.leave(&call);
+        self.extra_rows.forget(id);
+        if let Command::GiveBack { attempt, .. } = call.command {
+            self.extra_rows.forget(attempt);
+            self.postponed.forget(attempt);
         }
-        self.postponed.forget(&call.command);
-        self.departures.forget(id);
         Some(call)
     }
 }

@@ -14,8 +14,6 @@ use crate::{
 pub struct Plan {
     pub(super) calls: Vec<Attempt>,
     pub(super) keys: Vec<Planned>,
-    /// The give-backs whose waiters the load announces as departed.
-    pub(super) announced: Vec<Attempt>,
     load: Option<Load>,
 }
 
@@ -46,11 +44,6 @@ impl Lane {
         if calls.is_empty() {
             return None;
         }
-        let (announced, departed): (Vec<_>, Vec<_>) = self.to_announce().unzip();
-        if !departed.is_empty() {
-            // They have those waiters in their lines.
-            self.guesses.drop_keys();
-        }
         let clock = self.guesses.clock(now).map(|(time, _)| time);
         let (mut keys, mut places) =
             (Vec::<Planned>::with_capacity(calls.len()), HashMap::with_capacity(calls.len()));
@@ -74,34 +67,23 @@ impl Lane {
             one.is_loaded = one.bet.is_none_or(|bet| !self.guesses.is_worth(bet));
         }
         let mut load = None;
-        if keys.iter().any(|one| one.is_loaded) || !departed.is_empty() {
+        if keys.iter().any(|one| one.is_loaded) {
             keys.iter_mut().for_each(|one| one.is_loaded |= one.guess.is_none());
-            load = Some(Load { departed, ..self.load_for(&calls, &keys) });
+            load = Some(self.load_for(&calls, &keys, now));
         }
-        Some(Plan { calls, keys, announced, load })
+        Some(Plan { calls, keys, load })
     }
 
-    fn load_for(&self, calls: &[Attempt], keys: &[Planned]) -> Load {
+    fn load_for(&self, calls: &[Attempt], keys: &[Planned], now: Instant) -> Load {
         let keys: Vec<_> =
             keys.iter().filter(|one| one.is_loaded).map(|one| one.key.clone()).collect();
         let places: HashMap<_, usize> = keys.iter().zip(0..).collect();
         let (mut ids, mut marks) = (Vec::new(), Vec::new());
-        let first_waiter =
-            |key| Some(self.calls.get(&self.lines.first(key)?)?.command.keys().len());
-        let mut fronts: Vec<_> = keys.iter().map(first_waiter).collect();
-        for &id in calls {
-            let (command, needs_fronts) = (&self.calls[&id].command, self.needs_fronts(id));
+        for command in calls.iter().map(|id| &self.calls[id].command) {
             for &place in command.keys().iter().filter_map(|key| places.get(key)) {
-                if needs_fronts {
-                    let size = command.keys().len();
-                    fronts[place] = Some(fronts[place].map_or(size, |other| other.min(size)));
-                }
                 ids.extend(command.ids().map(|id| (place, id)));
                 marks.extend(command.mark().map(|mark| (place, mark.clone())));
             }
-        }
-        if self.hurried {
-            fronts.iter_mut().for_each(|size| *size = size.filter(|&keys| keys == 1));
         }
         ids.sort_unstable();
         ids.dedup();
@@ -110,18 +92,12 @@ impl Lane {
         // Those in line know their marks and memos as of the version that they last saw.
         let news =
             keys.iter().zip(0..).filter_map(|(key, at)| Some((at, self.lines.version(key)?)));
-        let required = self.calls[&calls[0]].command.keys().len();
-        Load { news: news.collect(), keys, required, ids, marks, fronts, ..Load::default() }
-    }
-
-    fn needs_fronts(&self, id: Attempt) -> bool {
-        match &self.calls[&id].command {
-            // It looks on behalf of the first waiter here.
-            Command::Inspect { key } => !self.is_awaited(key),
-            // Loads already pass over the rows that these delete, so they bring nobody's turn.
-            Command::Sweep { dead, .. } => dead.is_empty(),
-            _ => !self.departures.is_announced(id),
-        }
+        let required = match &self.calls[&calls[0]] {
+            // It may be too large for this database, and would be tried for ever.
+            first if first.is_give_back() && now > first.give_up => 1,
+            first => first.command.keys().iter().filter(|key| places.contains_key(key)).count(),
+        };
+        Load { news: news.collect(), keys, required, ids, marks }
     }
 }
 

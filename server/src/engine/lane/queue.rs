@@ -43,8 +43,10 @@ impl Lane {
         let is_losing = front.take(ROUND_KEYS).any(|call| call.conflicts >= CONFLICTS_TO_SHIELD);
         self.shielded = is_losing && !self.shielded;
         let mut taken = Vec::new();
-        let queues = [&mut self.urgent, &mut self.departures.queue, &mut self.ordinary];
-        for queue in queues.into_iter().take(if self.shielded { 1 } else { usize::MAX }) {
+        let mut queues = [&mut self.urgent, &mut self.give_backs, &mut self.ordinary];
+        let queues = if self.shielded { &mut queues[..1] } else { &mut queues[..] };
+        queues.rotate_left(self.cuts % queues.len());
+        for queue in queues {
             let mut keys = 0;
             while keys < self.round_keys
                 && let Some(id) = queue.pop_front()
@@ -61,13 +63,13 @@ impl Lane {
     pub(super) fn queue_of(&mut self, id: Attempt) -> &mut VecDeque<Attempt> {
         match &self.calls[&id] {
             call if call.is_urgent() => &mut self.urgent,
-            call if call.is_departure => &mut self.departures.queue,
+            call if call.is_give_back() => &mut self.give_backs,
             _ => &mut self.ordinary,
         }
     }
 
     pub(super) fn queued_ids(&self) -> impl Iterator<Item = Attempt> {
-        self.urgent.iter().chain(&self.departures.queue).chain(&self.ordinary).copied()
+        self.urgent.iter().chain(&self.give_backs).chain(&self.ordinary).copied()
     }
 
     fn queued(&self) -> impl Iterator<Item = &Call> {
@@ -86,34 +88,17 @@ impl Lane {
     /// Puts calls back at the front, in their order, to be decided on freshly loaded keys.
     pub(super) fn retry(&mut self, ids: &[Attempt], now: Instant) {
         for &id in ids.iter().rev() {
-            if self.prepare_retry(id, now) {
+            let call = self.calls.get_mut(&id).filter(|call| call.stage != Stage::Queued);
+            let Some(call) = call else { continue };
+            (call.stage, call.must_load, call.is_suspect) = (Stage::Queued, true, false);
+            if now > call.give_up && !call.outlasts_outages() {
+                // A wake-up must not be lost, however long the database is away.
+                call.command.keys().to_vec().iter().for_each(|key| self.poke(key));
+                self.abort(id, Error::TooSlow, now);
+            } else {
                 self.queue_of(id).push_front(id);
             }
         }
-    }
-
-    /// The same at the back, for calls that may need many more tries and would fill every round.
-    pub(super) fn retry_last(&mut self, ids: &[Attempt], now: Instant) {
-        for &id in ids {
-            if self.prepare_retry(id, now) {
-                self.queue_of(id).push_back(id);
-            }
-        }
-    }
-
-    /// False if the call has ended, or is already queued.
-    fn prepare_retry(&mut self, id: Attempt, now: Instant) -> bool {
-        let Some(call) = self.calls.get_mut(&id).filter(|call| call.stage != Stage::Queued) else {
-            return false;
-        };
-        if now > call.give_up && !call.outlasts_outages() {
-            // A wake-up must not be lost, however long the database is away.
-            call.command.keys().to_vec().iter().for_each(|key| self.poke(key));
-            self.finish(id, Err(Error::TooSlow));
-            return false;
-        }
-        (call.stage, call.must_load, call.is_suspect) = (Stage::Queued, true, false);
-        true
     }
 
     /// Has a call in line decided again.

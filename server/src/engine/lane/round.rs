@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     engine::call::{Reading, Stage},
-    rules::{Attempt, Batch, Context, Head, Lock, Refusal, Reply, Revision, Time},
+    rules::{Attempt, Batch, Context, Head, Lock, Refusal, Reply, Revision, Room, Time},
     store::{Change, Commit, Loaded},
 };
 
@@ -70,12 +70,13 @@ impl Lane {
             self.guesses.set_clock(clock, now, paused_until);
             (fresh, reading) = (locks, Some(Reading { clock, asked, revision }));
         }
-        self.were_announced(&plan.announced);
         let (time, paused_until) = self.guesses.clock(now).unwrap_or_default();
         let (wanted, mut calls) = (plan.keys.len(), plan.calls);
         let (locks, bets) = self.gather(plan.keys, fresh);
-        let batch =
-            Batch::new(Context::new(time, self.server, paused_until, self.max_waiters), locks);
+        let room =
+            Room { rows: self.room.rows.saturating_sub(self.extra_rows.total()), ..self.room };
+        let batch = Batch::new(Context::new(time, self.server, paused_until, room), locks);
+        self.cuts = if batch.locks.len() < wanted { self.cuts + 1 } else { 0 };
         if batch.locks.len() < wanted {
             // The load was cut short. The calls from the first that lacks a key go into the next round.
             let has_keys = |id: &&Attempt| {
@@ -83,6 +84,9 @@ impl Lane {
                 keys.iter().all(|key| batch.place(key).is_some())
             };
             let later = calls.split_off(calls.iter().take_while(has_keys).count());
+            if calls.is_empty() {
+                self.too_large(later[0], now);
+            }
             self.retry(&later, now);
         }
 
@@ -201,7 +205,7 @@ impl Round {
 
     /// None if the call has not been decided.
     fn is_told_to_wait(&self, id: Attempt) -> Option<bool> {
-        Some(matches!(self.decisions[*self.decided.get(&id)?].result, Ok(Reply::Waiting(_))))
+        Some(matches!(self.decisions[*self.decided.get(&id)?].result, Ok(Reply::Waiting(..))))
     }
 
     fn group(&mut self, mut place: usize) -> usize {

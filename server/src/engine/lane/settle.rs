@@ -55,16 +55,13 @@ impl Lane {
         let reading = |place: usize| readings[round.groups[place]];
 
         let mut news = News::default();
-        let (mut again, mut later, mut parked) = (Vec::new(), Vec::new(), Vec::new());
-        let was_short_of_time = round.batch.locks.iter().any(|lock| lock.line.is_unread());
-        self.hurried = was_short_of_time && !self.hurried;
+        let (mut again, mut parked) = (Vec::new(), Vec::new());
         for Decision { id, place, result } in std::mem::take(&mut round.decisions) {
             match (reading(place), result) {
-                (Some(_), Ok(Reply::Reload)) if was_short_of_time => later.push(id),
                 (Some(_), Ok(Reply::Reload)) => again.push(id),
-                (Some(_), Ok(Reply::Waiting(mut ticket))) => {
+                (Some(_), Ok(Reply::Waiting(mut ticket, lines))) => {
                     ticket.resolve(base);
-                    self.park(id, ticket);
+                    self.park(id, ticket, lines);
                     parked.push(id);
                 }
                 (Some(reading), Ok(mut reply)) => {
@@ -90,7 +87,6 @@ impl Lane {
             }
         }
         self.retry(&again, now);
-        self.retry_last(&later, now);
 
         let mut eventful = vec![false; round.groups.len()];
         for mut event in std::mem::take(&mut round.batch.context.events) {
@@ -127,16 +123,16 @@ impl Lane {
         news
     }
 
-    fn park(&mut self, id: Attempt, ticket: Revision) {
+    fn park(&mut self, id: Attempt, ticket: Revision, lines: Vec<Key>) {
         let Some(call) = self.calls.get_mut(&id) else { return };
         let mut twin = None;
-        if call.ticket != Some(ticket) {
-            if let Some(before) = call.ticket {
-                self.lines.leave(&call.command, before);
-            }
-            twin = self.lines.join(&call.command, ticket);
+        if (call.ticket, &call.lines) != (Some(ticket), &lines) {
+            self.lines.leave(call);
+            self.extra_rows.count(id, lines.len());
+            call.stand_in_line(ticket, lines);
+            twin = self.lines.join(call);
         }
-        call.stand_in_line(ticket);
+        call.conflicts = 0;
         (call.stage, call.must_load) = (Stage::Parked, call.command.mark().is_some());
         if !call.is_waiting() {
             // Its wait ended while the round was under way.
@@ -154,7 +150,11 @@ impl Lane {
             // Its call failed or was cancelled, and the database did not hear.
             Head::Waiter(head) if !self.calls.contains_key(&head.attempt) => {
                 let (keys, id, attempt) = (vec![lock.key.clone()], head.id, head.attempt);
-                self.submit(Call::new(Command::GiveBack { keys, id, attempt, ticket: None }, now));
+                // Rows that are still counted have one give-back coming for them all.
+                if !self.extra_rows.has(attempt) {
+                    let give_back = Command::GiveBack { keys, id, attempt, ticket: None };
+                    self.submit(Call::new(give_back, now));
+                }
             }
             Head::Waiter(head) if parked.binary_search(&head.attempt).is_err() => {
                 // Deciding it means loading all its keys, so not while this one is still taken.

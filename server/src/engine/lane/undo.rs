@@ -66,33 +66,51 @@ impl Postponed {
         self.absences.iter().filter_map(Absence::due).chain(suspects).min()
     }
 
-    /// Notes that a command has ended.
-    pub fn forget(&mut self, command: &Command) {
-        if let Command::GiveBack { attempt, .. } = command {
-            self.absences.retain_mut(|absence| {
-                absence.waiters.remove(attempt);
-                !absence.waiters.is_empty()
-            });
-        }
+    /// Notes that the waiter's give-back has ended.
+    pub fn forget(&mut self, waiter: Attempt) {
+        self.absences.retain_mut(|absence| {
+            absence.waiters.remove(&waiter);
+            !absence.waiters.is_empty()
+        });
     }
 }
 
 impl Lane {
     /// Drops a call whose caller will never hear the answer, and undoes what it may have done.
+    /// `give_back` is for a call that has already ended.
     pub fn cancel(
         &mut self,
-        mut give_back: Command,
+        give_back: Command,
         permit: Option<Arc<OwnedSemaphorePermit>>,
         now: Instant,
     ) {
-        let Command::GiveBack { attempt, ticket, .. } = &mut give_back else { return };
-        let call = self.remove(*attempt);
-        *ticket = call.as_ref().and_then(|call| call.ticket);
-        // One that is being decided may have been granted its keys.
-        let is_departure =
-            ticket.is_some() && call.as_ref().is_some_and(|call| call.stage != Stage::Deciding);
-        if call.is_none_or(|call| call.was_decided) {
-            self.submit(Call { _permit: permit, is_departure, ..Call::new(give_back, now) });
+        let Command::GiveBack { attempt, .. } = give_back else { return };
+        let give_back = self.remove(attempt).map_or(Some(give_back), |call| call.give_back());
+        if let Some(give_back) = give_back {
+            self.submit(Call { _permit: permit, ..Call::new(give_back, now) });
+        }
+    }
+
+    /// Answers a call with an error, and undoes what it may have done.
+    pub(super) fn abort(&mut self, id: Attempt, error: Error, now: Instant) {
+        let Some(call) = self.calls.get(&id) else { return };
+        let (give_back, permit) = (call.give_back(), call._permit.clone());
+        self.finish(id, Err(error));
+        if let Some(give_back) = give_back {
+            self.submit(Call { _permit: permit, ..Call::new(give_back, now) });
+        }
+    }
+
+    /// No round can load all of the call's keys. A give-back need not: it goes on key by key.
+    pub(super) fn too_large(&mut self, call: Attempt, now: Instant) {
+        let Command::GiveBack { keys, id, attempt, ticket } = self.calls[&call].command.clone()
+        else {
+            let error = Error::too_many("the stored bytes of one call's keys", limits::CALL_BYTES);
+            return self.abort(call, error, now);
+        };
+        self.remove(call);
+        for key in keys {
+            self.submit(Call::new(Command::GiveBack { keys: vec![key], id, attempt, ticket }, now));
         }
     }
 
@@ -102,9 +120,12 @@ impl Lane {
         let mut ids: Vec<_> = waiting.map(|(&id, _)| id).collect();
         // So that a simulation replays exactly.
         ids.sort_unstable();
-        let give_backs: Vec<_> =
-            ids.iter().filter_map(|id| self.calls[id].command.give_back()).collect();
-        ids.iter().for_each(|&id| self.finish(id, Err(Error::CutOff)));
+        let give_backs: Vec<_> = ids.iter().filter_map(|id| self.calls[id].give_back()).collect();
+        for &id in &ids {
+            let rows = self.calls[&id].lines.len();
+            self.finish(id, Err(Error::CutOff));
+            self.extra_rows.count(id, rows);
+        }
         if !ids.is_empty() {
             let (waiters, until) = (ids.into_iter().collect(), now + limits::LONGEST_HOLD_UP);
             self.postponed.absences.push(Absence { waiters, give_backs, until, is_timed: false });
@@ -131,7 +152,7 @@ impl Lane {
         let over = absences.filter(|absence| absence.due().is_some_and(|due| due <= now));
         let give_backs: Vec<_> = over.flat_map(|absence| absence.give_backs.drain(..)).collect();
         for give_back in give_backs {
-            self.submit(Call { is_departure: true, ..Call::new(give_back, now) });
+            self.submit(Call::new(give_back, now));
         }
     }
 
@@ -142,10 +163,12 @@ impl Lane {
         let was_of_suspects =
             round.iter().any(|id| self.calls.get(id).is_some_and(|call| call.is_suspect));
         let (suspects, others): (Vec<_>, Vec<_>) = round.iter().partition(|id| {
-            let command = self.calls.get(id).map(|call| &call.command);
             (is_lasting || (was_of_suspects && !is_refusal))
-                && matches!(command, Some(Command::GiveBack { .. }))
+                && self.calls.get(id).is_some_and(Call::is_give_back)
         });
+        for id in &others {
+            self.calls.get_mut(id).into_iter().for_each(|call| call.is_in_doubt = true);
+        }
         suspects.into_iter().for_each(|id| self.suspect(id, now));
         self.retry(&others, now);
         if was_of_suspects && !is_refusal {
@@ -153,8 +176,10 @@ impl Lane {
         }
         for id in Vec::from_iter(self.queued_ids()) {
             let Some(call) = self.calls.get(&id) else { continue };
-            if is_refusal || ((call.answer.is_some() || is_lasting) && !call.outlasts_outages()) {
+            if is_refusal {
                 self.finish(id, Err(error.clone()));
+            } else if (call.answer.is_some() || is_lasting) && !call.outlasts_outages() {
+                self.abort(id, error.clone(), now);
             }
         }
     }
@@ -167,6 +192,10 @@ impl Lane {
             return;
         }
         (call.stage, call.must_load, call.is_suspect) = (Stage::Parked, true, true);
+        if let Command::GiveBack { attempt, .. } = call.command {
+            // It may never work, so each line must be free to drop the waiter by itself.
+            self.extra_rows.forget(attempt);
+        }
         self.postponed.suspects.push_back(id);
         self.postponed.suspects_due = Some(now + RETRY_SUSPECTS_AFTER);
         self.postponed.suspects_at_once = 1;

@@ -89,7 +89,7 @@ impl Simulation {
                     Box::new(Offer { id: id(client as u64), schedule, policy: Default::default() });
                 return Command::NextRun { key: key("job"), offer, ask: Box::new(ask) };
             }
-            3 => count = self.rng.usize(2..4),
+            3 | 10 | 11 => count = self.rng.usize(2..4),
             4 | 5 => ask.terms.mode = Mode::Shared,
             6 => (ask.terms.mode, ask.terms.limit) = (Mode::Shared, Some(2)),
             7 => {
@@ -101,12 +101,7 @@ impl Simulation {
             _ => {}
         }
         keys.truncate(count);
-        Command::Acquire(Box::new(Acquire {
-            keys,
-            ask,
-            wait: self.rng.u32(..4) > 0,
-            has_waited: false,
-        }))
+        Command::Acquire(Box::new(Acquire { keys, ask, wait: self.rng.u32(..4) > 0, lines: 0 }))
     }
 
     pub(super) fn mark(&self) -> Text {

@@ -34,7 +34,6 @@ pub struct Tables {
     /// Each with the version that wrote it.
     marks: BTreeMap<(Key, Text), (Time, Revision)>,
     memos: BTreeMap<(Key, LeaseId), (Memo, Revision)>,
-    departed: BTreeSet<Attempt>,
     ledger: Ledger,
 }
 
@@ -100,7 +99,7 @@ impl Database {
     }
 
     pub fn rewind(&mut self, backup: Tables, clock: Time, pause: Duration) {
-        self.tables = Tables { departed: BTreeSet::new(), ..backup };
+        self.tables = backup;
         self.tables.roster.notice_restore(clock, pause);
         (self.rewound, self.restores) = (clock, self.restores + 1);
     }
@@ -114,7 +113,6 @@ impl Database {
     pub fn check_in(&mut self, beat: &Beat, clock: Time, pause: Duration) -> Answer {
         let answer = self.tables.roster.beat(beat, clock, pause, self.bug);
         if answer.found_a_loss {
-            self.tables.departed.clear();
             self.rewound = clock;
         }
         answer
@@ -157,7 +155,7 @@ impl Database {
 
     pub fn living_waiters(&self, clock: Time) -> impl Iterator<Item = &Waiter> {
         let waiters = self.tables.keys.values().flat_map(|row| &row.line);
-        waiters.filter(move |one| self.life(one.server).1 > clock && !self.has_departed(one))
+        waiters.filter(move |one| self.life(one.server).1 > clock)
     }
 
     pub fn due(&self, clock: Time) -> Vec<Key> {
@@ -177,10 +175,8 @@ impl Database {
     }
 
     /// It reads a shorter front and fewer keys than the store does, so that both are often outgrown.
-    /// It has time for the lines of only the first `fronts` keys.
-    pub fn load(&mut self, server: ServerId, load: &Load, fronts: usize, clock: Time) -> Loaded {
+    pub fn load(&self, server: ServerId, load: &Load, clock: Time) -> Loaded {
         const FRONT: usize = 2;
-        self.tables.departed.extend(&load.departed);
         let lock = |(place, key): (usize, &Key)| {
             let mut row = self.tables.keys.get(key).cloned().unwrap_or_default();
             for waiter in &mut row.line {
@@ -190,20 +186,14 @@ impl Database {
             let front: Vec<_> = row
                 .line
                 .iter()
-                .filter(|one| one.alive_until > clock && !self.has_departed(one))
+                .filter(|one| one.alive_until > clock)
                 .take(FRONT)
                 .cloned()
                 .collect();
             let truncated = front.len() == FRONT && row.line.len() > FRONT;
-            let is_unread =
-                !row.line.is_empty() && (place >= fronts || load.fronts[place].is_none());
             row.line.retain(|waiter| load.ids.contains(&(place, waiter.id)));
             let mut lock = Lock::stored(key.clone(), row.version, row.stored.0, row.stored.1);
-            lock.line = if is_unread {
-                Line::unread(row.line)
-            } else {
-                Line::new(front, truncated, row.line)
-            };
+            lock.line = Line::new(front, truncated, row.line);
             let is_news =
                 |version| load.news.iter().any(|&(at, after)| at == place && version > after);
             for ((of, name), &(done_until, version)) in &self.tables.marks {
@@ -258,9 +248,19 @@ impl Database {
                 self.highest_token = event.revision;
             }
         }
+        let rows = changes.iter().filter_map(|(lock, ..)| self.tables.keys.get(&lock.key));
+        let waiters: Vec<_> =
+            rows.flat_map(|row| &row.line).map(|one| (one.id, one.ticket)).collect();
+        // A waiter may be cut off and come back, even within this commit.
+        let memos = changes.iter().flat_map(|(lock, ..)| &lock.memos);
+        let away = memos.filter_map(|(&id, memo)| match memo.note {
+            Note::Away { ticket, .. } if memo.changed => Some((id, ticket)),
+            _ => None,
+        });
+        let tickets: Vec<_> = waiters.into_iter().chain(away).collect();
         for (lock, group, _, reserve) in changes {
             if !conflicts.contains(&group) {
-                self.write(lock, base, looked..clock);
+                self.write(lock, &tickets, base, looked..clock);
             } else if let Some(row) = self.tables.keys.get_mut(&lock.key)
                 && let Some(span) = reserve
                 && !blocked.contains(&group)
@@ -271,7 +271,13 @@ impl Database {
         Committed::Done { clock, base, conflicts: conflicts.into_iter().collect() }
     }
 
-    fn write(&mut self, mut lock: Lock, base: Revision, span: Range<Time>) {
+    fn write(
+        &mut self,
+        mut lock: Lock,
+        tickets: &[(LeaseId, Revision)],
+        base: Revision,
+        span: Range<Time>,
+    ) {
         let before = self.tables.keys.remove(&lock.key).unwrap_or_default();
         let stored = match lock.renewals_to_store() {
             Some(renewals) => (before.stored.0, renewals.clone()),
@@ -293,7 +299,7 @@ impl Database {
         if !self.ignores_versions {
             assert_eq!(line.len(), lock.record.waiting as usize, "miscounted: {lock:?}");
             self.tables.ledger.compare(&lock.key, &lock.record);
-            self.check_order(&before.line, &line, &lock, base, span);
+            self.check_order(&before.line, &line, &lock, tickets, base, span);
         }
         for (name, mark) in lock.marks.iter().filter(|(_, mark)| mark.changed) {
             let row = self.tables.marks.entry((lock.key.clone(), name.clone())).or_default();
@@ -318,31 +324,29 @@ impl Database {
     }
 
     /// Nobody may be granted a key before an earlier waiter whose server was alive throughout.
+    /// `tickets` are those that callers had for any of the commit's keys.
     fn check_order(
         &self,
         before: &[Waiter],
         after: &[Waiter],
         lock: &Lock,
+        tickets: &[(LeaseId, Revision)],
         base: Revision,
         span: Range<Time>,
     ) {
-        // A waiter may be cut off and come back, even within this commit.
-        let was_away = |id| match lock.memos.get(&id) {
-            Some(Memo { note: Note::Away { ticket, .. }, changed: true, .. }) => Some(*ticket),
-            _ => None,
+        let was_away = |id| {
+            matches!(lock.memos.get(&id), Some(Memo { note: Note::Away { .. }, changed: true, .. }))
         };
         for holder in
             lock.record.holders.iter().filter(|one| one.lease.token > base && one.run_id.is_none())
         {
-            let row = before.iter().find(|waiter| waiter.id == holder.id).map(|row| row.ticket);
-            let own = row.or(was_away(holder.id));
+            let own = tickets.iter().filter(|(id, _)| *id == holder.id).map(|one| one.1).min();
             for ahead in before.iter().filter(|one| own.is_none_or(|own| one.ticket < own)) {
                 let (since, until) = self.life(ahead.server);
                 let still_waits =
                     after.iter().any(|one| (one.id, one.ticket) == (ahead.id, ahead.ticket));
                 let was_alive = since < span.start && until > span.end;
-                let was_there =
-                    was_alive && was_away(ahead.id).is_none() && !self.has_departed(ahead);
+                let was_there = was_alive && !was_away(ahead.id);
                 assert!(!(still_waits && was_there), "order: {holder:?} passed {ahead:?}");
             }
         }
@@ -370,10 +374,6 @@ impl Database {
                 row.record
             );
         }
-    }
-
-    fn has_departed(&self, waiter: &Waiter) -> bool {
-        self.tables.departed.contains(&waiter.attempt)
     }
 
     fn life(&self, server: ServerId) -> (Time, Time) {

@@ -68,7 +68,7 @@ impl Server {
         let lane = Lane::new(ServerId(id), 100, attempts.clone());
         Self {
             id: ServerId(id),
-            lane: if id % 2 == 0 { lane.with_round_keys(1) } else { lane },
+            lane: if id % 2 == 0 { lane.cramped() } else { lane },
             seat,
             evidence: Evidence::default(),
             attempts,
@@ -251,6 +251,7 @@ impl Simulation {
                 continue;
             };
             let is_sent_away = matches!(result, Err(Error::CutOff));
+            let was_answered = result.is_ok();
             let heard = match result.and_then(|answer| answer.unless_expired(now)) {
                 Ok(answer) => {
                     if let (Command::Release(release), Reply::Found(false)) =
@@ -274,7 +275,9 @@ impl Simulation {
             };
             if is_sent_away {
                 self.abandon(&handler.request.command);
-            } else if let (Err(None), Some(undo)) = (&heard, handler.request.command.give_back()) {
+            } else if let (Err(None), Some(undo)) = (&heard, handler.request.command.give_back())
+                && was_answered
+            {
                 self.servers[at].lane.cancel(undo, None, now);
             }
             let hear = handler.request.hear;
@@ -298,12 +301,15 @@ impl Simulation {
             return;
         };
         server.is_in_round = true;
-        let Some(load) = plan.take_load() else {
+        let Some(mut load) = plan.take_load() else {
             let round = server.lane.decide(plan, None, now);
             return self.commit(at, round, None);
         };
-        let fronts = if self.rng.u32(..20) == 0 { self.rng.usize(1..3) } else { usize::MAX };
-        let run = move |this: &mut Self| this.database.load(id, &load, fronts, this.clock());
+        if self.fault(5) {
+            // As if the first call's keys were too large.
+            load.required = 0;
+        }
+        let run = move |this: &mut Self| this.database.load(id, &load, this.clock());
         let calls = plan.calls();
         self.ask_database(at, calls, run, move |this, loaded| {
             let (asked, now, clock) = (now, this.now(), loaded.clock);

@@ -5,7 +5,6 @@ mod ledger;
 mod properties;
 mod scenario;
 mod schedules;
-mod unread_lines;
 mod world;
 
 use std::time::Duration;

@@ -41,6 +41,7 @@ impl Trial {
         let (mut world, asked, promised, kept, runners, withdrawn) =
             <(World, _, _, _, _, _)>::default();
         world.now = Time(1 << 50);
+        world.extra_rows = [None, Some((3, 1)), Some((2, 2)), Some((0, 0))][seed as usize % 4];
         Self {
             rng: Rng::with_seed(seed),
             world,
@@ -256,12 +257,7 @@ impl Trial {
             }
             _ => {
                 keys.truncate(if kind == 2 { 3 } else { 1 });
-                Command::Acquire(Box::new(Acquire {
-                    keys,
-                    ask,
-                    wait: rng.bool(),
-                    has_waited: false,
-                }))
+                Command::Acquire(Box::new(Acquire { keys, ask, wait: rng.bool(), lines: 0 }))
             }
         };
         self.asked.push(command.clone());

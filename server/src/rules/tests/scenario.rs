@@ -80,6 +80,9 @@ impl Player {
             ["pause", span] => {
                 self.world.paused_until = self.world.now + humantime::parse_duration(span).unwrap()
             }
+            ["rows", most, "reserving", some] => {
+                self.world.extra_rows = Some((most.parse().unwrap(), some.parse().unwrap()))
+            }
             ["health", job] => told
                 .push(tell_health(self.world.locks[&key(job)].record.job_health(self.world.now))),
             ["latest", job] => {
@@ -129,7 +132,7 @@ impl Player {
                     keys,
                     ask,
                     wait: options.has("wait"),
-                    has_waited: false,
+                    lines: 0,
                 }))
             }
             "claim" => {
@@ -247,7 +250,10 @@ fn tell_result(step: &Step, name_keys: bool) -> String {
             let keys = if name_keys { format!(" {}", keys.join(",")) } else { String::new() };
             format!("{}{keys}{until}", if step.events.is_empty() { "renewed" } else { "granted" })
         }
-        Reply::Waiting(_) => "waiting".into(),
+        Reply::Waiting(_, lines) if name_keys => {
+            format!("waiting for {}", Vec::from_iter(lines.iter().map(Key::as_str)).join(","))
+        }
+        Reply::Waiting(..) => "waiting".into(),
         Reply::Found(found) => found.to_string(),
         Reply::Revoked(lease) => {
             format!("{} revoked until {}", lease.owner, tell_time(lease.expires))

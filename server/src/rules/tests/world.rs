@@ -11,6 +11,8 @@ pub const MAX_WAITERS: u32 = 4;
 pub struct World {
     pub now: Time,
     pub paused_until: Time,
+    /// The rows in line that waiters may have beyond their first, and how many of those are reserved.
+    pub extra_rows: Option<(usize, usize)>,
     pub locks: BTreeMap<Key, Lock>,
     /// The Acquires that are in line, oldest first.
     pub waiting: Vec<Command>,
@@ -30,8 +32,11 @@ pub struct Step {
 
 impl World {
     pub fn apply(&mut self, command: &Command) -> Step {
+        let (most, reserved_rows) = self.extra_rows.unwrap_or((1000, 0));
+        let room =
+            Room { waiters_per_key: MAX_WAITERS, rows: most - self.rows_taken(), reserved_rows };
         let take = |key: &Key| self.locks.remove(key).unwrap_or_else(|| Lock::absent(key.clone()));
-        let context = Context::new(self.now, ServerId(1), self.paused_until, MAX_WAITERS);
+        let context = Context::new(self.now, ServerId(1), self.paused_until, room);
         let mut batch = Batch::new(context, command.keys().iter().map(take).collect());
         let mut result = batch.apply(command);
 
@@ -87,7 +92,13 @@ impl World {
             self.arrivals += 1;
             self.turns.insert(command.ask().unwrap().id, self.arrivals);
         }
+        assert!(self.rows_taken() <= most, "too many rows in line: {command:?}");
         Step { result, events, wrote }
+    }
+
+    fn rows_taken(&self) -> usize {
+        let rows = self.lines.values().flatten();
+        rows.clone().count() - rows.collect::<BTreeSet<_>>().len()
     }
 
     /// Applies a caller's command, and keeps it if it has to wait.
@@ -95,10 +106,10 @@ impl World {
         let step = self.apply(&command);
         if let Command::GiveBack { attempt, .. } = command {
             self.waiting.retain(|waiting| waiting.ask().unwrap().attempt != attempt);
-        } else if let (Command::Acquire(acquire), Ok(Reply::Waiting(_))) =
+        } else if let (Command::Acquire(acquire), Ok(Reply::Waiting(_, lines))) =
             (&mut command, &step.result)
         {
-            acquire.has_waited = true;
+            acquire.lines = lines.len();
             self.waiting.push(command);
         }
         step
@@ -112,7 +123,7 @@ impl World {
         while place > 0 {
             place -= 1;
             let step = self.apply(&self.waiting[place].clone());
-            if !matches!(step.result, Ok(Reply::Waiting(_))) {
+            if !matches!(step.result, Ok(Reply::Waiting(..))) {
                 answered.push((self.waiting.remove(place), step));
                 place = self.waiting.len();
             }

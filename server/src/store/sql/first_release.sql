@@ -19,7 +19,7 @@ DECLARE
     v_row record;
 BEGIN
     FOR v_row IN
-        SELECT * FROM leasehold.load_round(
+        SELECT * FROM leasehold.load_keys(
             p_namespace, p_server, string_to_array(p_keys, E'\n'), p_front, p_bytes => NULL, p_required => NULL,
             p_id_places => p_id_places, p_ids => p_ids, p_mark_places => p_mark_places, p_marks => p_marks)
     LOOP

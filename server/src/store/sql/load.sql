@@ -5,12 +5,11 @@
 --   namespace         its own   the end of the pause
 --   key        yes    version                           state   its renewals
 --   front      yes    ticket    its server's life       waiter
---   unread     yes, if the key has a line whose front was not read
 --   waiter     yes    ticket    its server's life       waiter
 --   mark       yes              done until                      the mark
 --   memo       yes    version   remembered until        note    the id
 --   cut        the last key that was read, if that was not all
-CREATE OR REPLACE FUNCTION leasehold.load_round(
+CREATE OR REPLACE FUNCTION leasehold.load_keys(
     p_namespace text,
     p_server bigint,
     p_keys text[],
@@ -24,9 +23,8 @@ CREATE OR REPLACE FUNCTION leasehold.load_round(
     p_id_places integer[] DEFAULT NULL, p_ids text[] DEFAULT NULL,
     p_mark_places integer[] DEFAULT NULL, p_marks text[] DEFAULT NULL,
     p_news_places integer[] DEFAULT NULL, p_news_after bigint[] DEFAULT NULL,
-    -- Any number of waiters who are dead or have left may stand before a front. So it reads each
-    -- key's only if it has so far spent less than this on lines.
-    p_front_times bigint[] DEFAULT NULL
+    -- If the required keys are larger than this together, none is required.
+    p_required_bytes bigint DEFAULT NULL
 ) RETURNS TABLE (kind text, place integer, revision bigint, until bigint, body text, name text)
 LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off
@@ -38,8 +36,6 @@ DECLARE
     v_now bigint := leasehold.clock();
     v_key record;
     v_has_lines boolean := false;
-    v_some_departed boolean;
-    v_lines_began bigint;
 BEGIN
     kind := 'clock'; until := v_now;
     RETURN NEXT;
@@ -53,6 +49,14 @@ BEGIN
         FROM (SELECT generate_subscripts(v_keys, 1) AS place, unnest(v_keys) AS key) asked,
              leasehold.key_row(p_namespace, asked.key) k
     LOOP
+        IF p_bytes <= 0 AND p_required_bytes IS NOT NULL THEN
+            -- A length is known without reading the text.
+            IF p_required_bytes < (SELECT sum(octet_length(k.state)) FROM unnest(v_keys[:p_required]) AS asked,
+                                   leasehold.key_row(p_namespace, asked) k) THEN
+                p_required := 0;
+            END IF;
+            p_required_bytes := NULL;
+        END IF;
         IF p_bytes <= 0 AND v_key.place > p_required THEN
             RETURN QUERY SELECT 'cut', v_key.place - 1, NULL::bigint, NULL::bigint, NULL::text, NULL::text;
             EXIT;
@@ -61,16 +65,7 @@ BEGIN
         kind := 'key'; place := v_key.place; revision := v_key.version; body := v_key.state; name := v_key.renewals;
         RETURN NEXT;
         CONTINUE WHEN NOT v_key.has_line;
-        IF NOT v_has_lines THEN
-            v_has_lines := true;
-            v_some_departed := EXISTS (SELECT FROM leasehold.departures d WHERE d.until > v_now);
-            v_lines_began := leasehold.clock();
-        END IF;
-        IF leasehold.clock() - v_lines_began >= p_front_times[v_key.place] THEN
-            kind := 'unread'; revision := NULL; body := NULL; name := NULL;
-            RETURN NEXT;
-            CONTINUE;
-        END IF;
+        v_has_lines := true;
         RETURN QUERY
         SELECT 'front', v_key.place, w.ticket, s.alive_until, w.body, NULL::text
         FROM leasehold.waiters w
@@ -78,9 +73,6 @@ BEGIN
                                 WHERE w.server <> p_server OFFSET 0) s ON true
         WHERE w.namespace = p_namespace AND w.key = v_key.key AND w.ticket >= v_key.line_start
           AND (w.server = p_server OR s.alive_until > v_now)
-          AND NOT (v_some_departed AND EXISTS (
-              SELECT FROM leasehold.departures d
-              WHERE d.server = w.server AND d.attempt = leasehold.attempt_of(w.body) OFFSET 0))
         ORDER BY w.ticket LIMIT p_front;
     END LOOP;
 

@@ -13,8 +13,6 @@ BEGIN
     UPDATE leasehold.namespaces
     SET revision = greatest(revision + 1, v_now), history_start = greatest(revision + 1, v_now),
         survived = greatest(revision + 1, v_now);
-    -- Rows in line may be back that their server has deleted. It looks only for those that loads show.
-    DELETE FROM leasehold.departures;
 END $$;
 
 CREATE OR REPLACE FUNCTION leasehold.end_recovery() RETURNS void

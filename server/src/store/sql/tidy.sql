@@ -1,6 +1,6 @@
 -- Deletes what is no longer needed.
 
--- Deletes old servers, and up to p_limit each of the marks, memos, departures and sightings that ran out at
+-- Deletes old servers, and up to p_limit each of the marks, memos and sightings that ran out at
 -- p_from or later. If there may be more, it gives the p_from for the next call, which then passes no deleted row.
 CREATE OR REPLACE FUNCTION leasehold.delete_lapsed(p_from bigint, p_limit integer) RETURNS bigint LANGUAGE plpgsql
 SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET lock_timeout = '3s'
@@ -20,11 +20,6 @@ BEGIN
         WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.memos WHERE until BETWEEN p_from AND v_now
                                 ORDER BY until LIMIT p_limit FOR UPDATE SKIP LOCKED))
         RETURNING until
-    ), departures AS (
-        DELETE FROM leasehold.departures
-        WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.departures WHERE until BETWEEN p_from AND v_now
-                                ORDER BY until LIMIT p_limit FOR UPDATE SKIP LOCKED))
-        RETURNING until
     ), sightings AS (
         DELETE FROM leasehold.sightings
         WHERE ctid = ANY (ARRAY(SELECT ctid FROM leasehold.sightings WHERE until BETWEEN p_from AND v_now
@@ -33,7 +28,6 @@ BEGIN
     )
     SELECT least((SELECT max(until) FROM marks HAVING count(*) = p_limit),
                  (SELECT max(until) FROM memos HAVING count(*) = p_limit),
-                 (SELECT max(until) FROM departures HAVING count(*) = p_limit),
                  (SELECT max(until) FROM sightings HAVING count(*) = p_limit))
     INTO v_next;
     DELETE FROM leasehold.servers

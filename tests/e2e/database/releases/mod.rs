@@ -69,7 +69,11 @@ impl Release {
         sqlx::raw_sql(as_recorded).execute(&mut *connection).await.unwrap();
         let rows = sqlx::raw_sql(AssertSqlSafe(sql.as_str())).fetch_all(connection).await;
         let rows = rows.unwrap_or_else(|error| panic!("{sql}: {error}"));
-        rows.iter().map(|row| self.show(row, sql)).collect()
+        // 0.1.1 can ask to be spared a line's front, and takes the front if it comes all the same.
+        let is_optional = |row: &PgRow| {
+            sql.contains("p_front_times => '{0}'") && ["front", "unread"].contains(&row.get("kind"))
+        };
+        rows.iter().filter(|row| !is_optional(row)).map(|row| self.show(row, sql)).collect()
     }
 
     /// Servers read columns by name, by number and by type.
