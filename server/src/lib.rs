@@ -14,6 +14,7 @@ mod reload;
 mod rules;
 mod serve;
 mod settings;
+mod shares;
 mod store;
 mod sync;
 mod telemetry;

@@ -53,6 +53,8 @@ pub const SMALL_SNAPSHOT_BYTES: usize = 256 << 10;
 pub const SNAPSHOT_BYTES: usize = 32 << 20;
 /// Those of one namespace, so that its slow readers leave room for others. A larger one is sent alone.
 pub const NAMESPACE_SNAPSHOT_BYTES: usize = SNAPSHOT_BYTES / 2;
+/// One message of events for each of a server's watchers. The more they are, the shorter each is.
+pub const WATCH_MESSAGES_BYTES: usize = 32 << 20;
 /// A status's message and details, as headers. nginx has the least room: 4 KiB for all headers.
 pub const STATUS_BYTES: usize = 3700;
 /// Waiters shown for one key. The rest are only counted.
@@ -91,6 +93,8 @@ pub const JOB_MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
 pub const NEXT_TIMES_SHOWN: usize = 5;
 /// Jobs that metrics name. Each is five series in Prometheus, from every server.
 pub const JOBS_IN_METRICS: usize = 1000;
+/// Namespaces that metrics name. Each is about 20 series, from every server.
+pub const NAMESPACES_IN_METRICS: usize = 500;
 
 /// At the longest delay, this many go on for over three days.
 pub const RETRIES: u32 = 1000;

@@ -13,6 +13,7 @@ use crate::api::Api;
 use crate::auth::{Authenticator, Callers};
 use crate::engine::{self, Engine};
 use crate::net::{self, Health, Listener, Router, Tls};
+use crate::shares::Shares;
 use crate::store::{self, Repaired, Store};
 use crate::telemetry::{Telemetry, logs};
 use crate::{Error, Settings};
@@ -60,12 +61,13 @@ pub async fn serve(
 
     let store = open_store(&settings)?;
     store.take_seat(address);
-    let engine = Engine::new(store.clone(), engine_options(&settings));
+    let shares = Shares::new(settings.namespace_caps.clone());
+    let engine = Engine::new(store.clone(), &shares, engine_options(&settings));
     let stopping = CancellationToken::new();
     let health = Health::new(engine.readiness(), stopping.clone());
     let api = Api::new(engine.clone(), settings.max_ttl);
     let router = Router::new(&settings, api, authenticator, health, &telemetry);
-    let mut listener = Listener::new(listener, tls, router, &settings);
+    let mut listener = Listener::new(listener, tls, router, &settings, &shares);
 
     let start = async {
         patiently(None, || store.prepare(settings.migrate)).await?;

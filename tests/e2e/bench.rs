@@ -9,7 +9,8 @@ use serde_json::Value;
 
 const WORKLOADS: &str = "cycles cycles-two-servers cycles-one-client new-keys balanced \
     balanced-one-client handoffs-8 handoffs-64 handoffs-500 \
-    handoffs-two-servers routing claim leases watchers large soak soak-transaction idle idle-jobs";
+    handoffs-two-servers routing claim leases watchers isolation large soak \
+    soak-transaction idle idle-jobs";
 const TINY: &str = "--seconds 0.05 --repeats 1 --max-clients 4 --leases 20 --lease-seconds 0.1 \
     --keys 200 --balanced-keys 20 --soak-seconds 0.2 --idle-seconds 2 --idle-jobs 3";
 

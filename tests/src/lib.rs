@@ -9,6 +9,7 @@ pub mod chart;
 pub mod conformance;
 mod database;
 pub mod faults;
+pub mod flood;
 pub mod http;
 mod name_server;
 mod port;

@@ -1,12 +1,11 @@
 //! LockService.
 
-use leasehold_proto::v1::{self, lock_service_server::LockService, watch_request::Target};
+use leasehold_proto::v1::{self, lock_service_server::LockService};
 use tonic::{Request, Response, Status};
 
 use super::{
     Api, Reply, Scope, messages, paging, parse,
     status::{invalid, unexpected},
-    watch,
 };
 use crate::{
     auth::Action,
@@ -37,18 +36,11 @@ impl LockService for Api {
         Ok(Response::new(released(&answer)))
     }
 
-    type WatchStream = watch::Stream;
+    type WatchStream = futures_util::stream::Empty<Result<v1::WatchResponse, Status>>;
 
-    async fn watch(&self, request: Request<v1::WatchRequest>) -> Reply<watch::Stream> {
-        let (scope, request) = Scope::open(request, Action::View, |request| &request.namespace)?;
-        let selection = match request.target {
-            Some(Target::Key(key)) => Selection::Key(parse::key("key", &key)?),
-            Some(Target::Prefix(prefix)) => Selection::Prefix(parse::prefix(prefix)?),
-            None => Selection::Prefix(String::new()),
-        };
-        let after = Revision(parse::not_negative("after_revision", request.after_revision)?);
-        let watcher = self.engine.watch(&scope.namespace, selection, after)?;
-        Ok(Response::new(watch::stream(scope.namespace, watcher)))
+    /// The generated service would encode each event anew for each watcher.
+    async fn watch(&self, _: Request<v1::WatchRequest>) -> Reply<Self::WatchStream> {
+        Err(Status::internal("Watch is routed to `Api::serve_watch`"))
     }
 
     async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<v1::CheckResponse> {

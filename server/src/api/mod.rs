@@ -12,14 +12,17 @@ mod parse;
 mod status;
 mod watch;
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use tonic::{Request, Response, Status};
 
 pub(crate) use self::{fit::fit_response, status::invalid};
 use crate::{
     auth::{Action, Caller},
-    engine::{Answer, Engine},
+    engine::{Answer, Engine, Error},
     rules::{Command, Namespace, Text},
 };
 
@@ -41,6 +44,9 @@ impl Api {
     }
 }
 
+/// A request's extension, for a limit of its transport that depends on its namespace.
+pub(crate) type Admission = Arc<dyn Fn(&Namespace) -> Result<(), Error> + Send + Sync>;
+
 /// A caller who may do what it asks in a namespace.
 struct Scope {
     caller: Caller,
@@ -54,9 +60,11 @@ impl Scope {
         action: Action,
         namespace: fn(&T) -> &str,
     ) -> Result<(Self, T), Status> {
+        let admission = request.extensions().get::<Admission>().cloned();
         let (caller, request) = caller(request)?;
         let namespace = Namespace::new(namespace(&request)).map_err(parse::bad("namespace"))?;
         caller.require(action, namespace.as_str())?;
+        admission.map_or(Ok(()), |admit| admit(&namespace))?;
         Ok((Self { caller, namespace, received: Instant::now() }, request))
     }
 

@@ -37,10 +37,17 @@ impl From<Error> for Status {
     fn from(error: Error) -> Self {
         let reason = match error {
             Error::Refused(refusal) => return refused(refusal),
-            Error::Stopping => reason::STOPPING,
-            Error::Store(_) | Error::TooSlow | Error::NotReady | Error::CutOff => {
-                reason::DATABASE_UNAVAILABLE
+            Error::Limit(reached) => {
+                let namespace = reached.namespace.as_str().into();
+                let facts = [("limit", reached.limit.into()), ("namespace", namespace)];
+                return status(Code::ResourceExhausted, reason::LIMIT_REACHED, reached, &facts);
             }
+            Error::Stopping => reason::STOPPING,
+            Error::Store(_)
+            | Error::ReadsBackedUp(_)
+            | Error::TooSlow
+            | Error::NotReady
+            | Error::CutOff => reason::DATABASE_UNAVAILABLE,
         };
         status(Code::Unavailable, reason, format!("{error}; repeat the call on any server"), &[])
     }

@@ -1,29 +1,68 @@
-//! Turns a watcher's updates into a stream of messages, none faster than the caller reads them.
+//! Watch: turns a watcher's updates into a stream of messages, none faster than the caller reads them.
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::{
     StreamExt,
     stream::{self, BoxStream},
 };
-use leasehold_proto::v1::{Snapshot, WatchResponse};
+use leasehold_proto::v1::{Snapshot, WatchRequest, watch_request::Target};
+use prost::Message;
 use tokio::{sync::mpsc, time::timeout};
-use tonic::Status;
+use tonic::{Request, Response, Status, body::Body, server::Grpc};
+use tonic_prost::ProstCodec;
 
-use super::{messages, paging};
+use super::{Api, Reply, Scope, messages, paging, parse};
 use crate::{
-    engine::{Error, Update, Watcher},
+    auth::Action,
+    engine::{Error, SharedEvent, Update, Watcher},
     limits,
-    rules::Namespace,
-    store::LockRows,
+    rules::{Namespace, Revision},
+    store::{LockRows, Selection},
 };
 
 /// A snapshot has memory set aside until it is sent, so a caller that stops reading one is dropped.
 const SNAPSHOT_PART_DEADLINE: Duration = Duration::from_secs(5);
 
-pub(super) type Stream = BoxStream<'static, Result<WatchResponse, Status>>;
+/// The contract's message, with its events already encoded. On the wire the two are the same.
+#[derive(Message)]
+struct WatchResponse {
+    #[prost(int64, tag = "1")]
+    revision: i64,
+    #[prost(message, optional, tag = "2")]
+    snapshot: Option<Snapshot>,
+    #[prost(bytes = "bytes", repeated, tag = "3")]
+    events: Vec<Bytes>,
+}
 
-pub(super) fn stream(namespace: Namespace, watcher: Watcher) -> Stream {
+type Stream = BoxStream<'static, Result<WatchResponse, Status>>;
+
+impl Api {
+    pub(crate) async fn serve_watch(self, request: http::Request<Body>) -> http::Response<Body> {
+        let handler =
+            tower::service_fn(move |request| std::future::ready(self.open_watch(request)));
+        Grpc::new(ProstCodec::default()).server_streaming(handler, request).await
+    }
+
+    fn open_watch(&self, request: Request<WatchRequest>) -> Reply<Stream> {
+        let (scope, request) = Scope::open(request, Action::View, |request| &request.namespace)?;
+        let selection = match request.target {
+            Some(Target::Key(key)) => Selection::Key(parse::key("key", &key)?),
+            Some(Target::Prefix(prefix)) => Selection::Prefix(parse::prefix(prefix)?),
+            None => Selection::Prefix(String::new()),
+        };
+        let after = Revision(parse::not_negative("after_revision", request.after_revision)?);
+        let watcher = self.engine.watch(&scope.namespace, selection, after)?;
+        Ok(Response::new(stream(scope.namespace, watcher)))
+    }
+}
+
+fn encoded<'a>(namespace: &Namespace, one: &'a SharedEvent) -> &'a Bytes {
+    one.encoded.get_or_init(|| messages::event(namespace, &one.event).encode_to_vec().into())
+}
+
+fn stream(namespace: Namespace, watcher: Watcher) -> Stream {
     let (sender, mut receiver) = mpsc::channel(1);
     let task = tokio::spawn(async move {
         tokio::select! {
@@ -47,11 +86,11 @@ async fn send_updates(
     sender: &mpsc::Sender<WatchResponse>,
 ) -> Result<(), Status> {
     while let Ok(slot) = sender.reserve().await {
-        match watcher.next().await? {
+        match watcher.next(&|one| encoded(namespace, one).len()).await? {
             Update::Events(events, revision) => slot.send(WatchResponse {
                 revision: revision.0,
                 snapshot: None,
-                events: events.iter().map(|event| messages::event(namespace, event)).collect(),
+                events: events.iter().map(|one| encoded(namespace, one).clone()).collect(),
             }),
             // An empty part shows that the server is there, to a caller who expects a snapshot first.
             Update::SnapshotDelayed => {

@@ -5,10 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::oneshot;
 
 use crate::{
-    rules::{Command, Key, Refusal, Reply, Revision, Time},
+    rules::{Command, Key, Namespace, Refusal, Reply, Revision, Time},
+    shares::{Permit, Reached},
     store,
 };
 
@@ -19,6 +20,14 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub enum Error {
     #[error("refused: {0:?}")]
     Refused(Refusal),
+    #[error("{0}")]
+    Limit(Reached),
+    #[error(
+        "the database was too slow for the reads of the namespace \"{}\", which fill its share of \
+         database_connections",
+        .0.as_str()
+    )]
+    ReadsBackedUp(Namespace),
     #[error(transparent)]
     Store(Arc<store::Error>),
     #[error("the database was too slow to commit it in time")]
@@ -45,6 +54,12 @@ impl From<store::Error> for Error {
 impl Error {
     pub(super) fn too_many(what: &'static str, limit: usize) -> Self {
         Self::Refused(Refusal::TooMany { what, limit })
+    }
+}
+
+impl From<Reached> for Error {
+    fn from(reached: Reached) -> Self {
+        Self::Limit(reached)
     }
 }
 
@@ -113,7 +128,7 @@ pub(super) struct Call {
     /// None for the engine's own commands.
     pub answer: Option<oneshot::Sender<Result<Answer, Error>>>,
     /// Its share of the limit on calls in flight, which a cancelled call keeps until it is undone.
-    pub _permit: Option<Arc<OwnedSemaphorePermit>>,
+    pub _permit: Option<Arc<Permit>>,
     pub received: Instant,
     pub wait_until: Option<Instant>,
     pub give_up: Instant,

@@ -8,8 +8,8 @@ use std::{
 };
 
 use tokio::{
-    sync::{Notify, OwnedSemaphorePermit, Semaphore},
-    time::{sleep, timeout_at},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, SemaphorePermit},
+    time::{sleep, timeout, timeout_at},
 };
 
 use super::{
@@ -27,6 +27,8 @@ const LINGER: Duration = Duration::from_secs(20);
 /// Enough to keep every round full. The rest wait outside the lane, where they take less memory.
 const LARGE_BATCHES: usize = 4;
 pub(super) const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
+/// A round that has had no turn by then goes on to the pool, where an outage fails its calls.
+const LONGEST_WAIT_FOR_TURN: Duration = Duration::from_secs(6);
 
 pub(super) struct Driver {
     lane: Mutex<Lane>,
@@ -99,6 +101,7 @@ impl Engine {
 
     async fn drive(self, namespace: Namespace, driver: Arc<Driver>) {
         loop {
+            let turn = self.turn_for_round(&driver).await;
             let (plan, timer) = {
                 let mut lane = driver.lane.locked();
                 (lane.plan(Instant::now()), lane.next_timer())
@@ -107,11 +110,27 @@ impl Engine {
                 self.carry(&namespace, &driver.lane, plan).await;
                 continue;
             }
+            drop(turn);
             let until = timer.unwrap_or_else(|| Instant::now() + LINGER);
             let woken = timeout_at(until.into(), driver.wake.notified()).await.is_ok();
             if !woken && timer.is_none() && self.retire(&namespace, &driver) {
                 return;
             }
+        }
+    }
+
+    /// Waits until a connection is free, or a holder calls. So however many namespaces have work,
+    /// few of their rounds are ahead of a Renew in the pool's queue.
+    async fn turn_for_round(&self, driver: &Driver) -> Option<SemaphorePermit<'_>> {
+        let holder = async {
+            while !driver.lane.locked().has_holders() {
+                driver.wake.notified().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            turn = self.0.ordinary_rounds.acquire() => turn.ok(),
+            _ = timeout(LONGEST_WAIT_FOR_TURN, holder) => None,
         }
     }
 

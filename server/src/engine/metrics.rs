@@ -1,7 +1,9 @@
-//! What the engine reports to OpenTelemetry. No label grows with the keys or the namespaces.
+//! What the engine reports to OpenTelemetry. No label grows with the keys or the namespaces:
+//! the series that name those are in `shares`.
 
 use std::{
-    sync::{Mutex, Weak, atomic::Ordering::Relaxed},
+    collections::HashMap,
+    sync::{Arc, Mutex, Weak, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -12,14 +14,13 @@ use opentelemetry::{
 
 use super::{Answer, Engine, Error, Shared, lane::News};
 use crate::{
-    rules::{EventKind, Health, LeaseState, Refusal, Reply},
+    rules::{EventKind, Health, LeaseState, Namespace, Refusal, Reply},
+    shares::{self, Shares, WAIT_SECONDS},
     sync::Locked,
 };
 
 const SHORT_SECONDS: [f64; 12] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5];
-const LONG_SECONDS: [f64; 12] =
-    [0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0, 14400.0];
 const SIZES: [f64; 11] = [1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 512.0, 1024.0];
 const LOG_FAILURES_EVERY: Duration = Duration::from_secs(5);
 
@@ -34,10 +35,11 @@ pub(super) struct Metrics {
     commit: Histogram<f64>,
     batch: Histogram<f64>,
     logged: Mutex<Option<Instant>>,
+    shares: Arc<Shares>,
 }
 
 impl Metrics {
-    pub fn new(shared: &Weak<Shared>) -> Self {
+    pub fn new(shared: &Weak<Shared>, shares: &Arc<Shares>) -> Self {
         register_gauges(shared);
         let meter = global::meter("leasehold");
         let counter = |name, about| meter.u64_counter(name).with_description(about).build();
@@ -67,13 +69,13 @@ impl Metrics {
                 "leasehold.wait.duration",
                 "s",
                 "From a call to its grant",
-                &LONG_SECONDS,
+                &WAIT_SECONDS,
             ),
             hold: histogram(
                 "leasehold.hold.duration",
                 "s",
                 "From a grant to its end",
-                &LONG_SECONDS,
+                &WAIT_SECONDS,
             ),
             commit: histogram(
                 "leasehold.commit.duration",
@@ -83,10 +85,16 @@ impl Metrics {
             ),
             batch: histogram("leasehold.batch.size", "", "Calls that shared a commit", &SIZES),
             logged: Mutex::default(),
+            shares: shares.clone(),
         }
     }
 
-    pub fn acquisition(&self, result: &Result<Answer, Error>, took: Duration) {
+    pub fn acquisition(
+        &self,
+        namespace: &Namespace,
+        result: &Result<Answer, Error>,
+        took: Duration,
+    ) {
         let leases = match result.as_ref().map(|answer| &answer.reply) {
             Ok(Reply::Granted(grants)) => grants.len(),
             Ok(_) => 1,
@@ -99,10 +107,12 @@ impl Metrics {
             Err(Error::Refused(Refusal::Done { .. })) => "already_done",
             Err(Error::Refused(Refusal::Disabled { .. })) => "disabled",
             Err(Error::Refused(Refusal::Recovering { .. })) => "recovering",
-            Err(Error::Refused(_)) => "refused",
+            Err(Error::Refused(_) | Error::Limit(_)) => "refused",
             Err(_) => "error",
         };
-        self.acquisitions.add(leases.max(1) as u64, &[KeyValue::new("result", label)]);
+        let count = leases.max(1) as u64;
+        self.acquisitions.add(count, &[KeyValue::new("result", label)]);
+        self.shares.metrics.acquired(namespace, label, count, (leases > 0).then_some(took));
         if leases > 0 {
             self.wait.record(took.as_secs_f64(), &[]);
         }
@@ -142,6 +152,16 @@ impl Metrics {
     }
 }
 
+impl Engine {
+    /// With their gauges as of now.
+    pub fn namespace_metrics(&self) -> &shares::Metrics {
+        let mut waiters = HashMap::new();
+        self.for_each_lane(|namespace, lane| _ = waiters.insert(namespace.clone(), lane.waiters()));
+        self.0.shares.metrics.observe(waiters, self.0.watchers.by_namespace());
+        &self.0.shares.metrics
+    }
+}
+
 fn register_gauges(shared: &Weak<Shared>) {
     let meter = global::meter("leasehold");
     let gauge = |name, about, read: fn(Engine, &dyn AsyncInstrument<u64>)| {
@@ -157,8 +177,7 @@ fn register_gauges(shared: &Weak<Shared>) {
         gauge.observe(waiters as u64, &[]);
     });
     gauge("leasehold.watchers", "Open Watch streams", |Engine(shared), gauge| {
-        let free = shared.watchers.available_permits();
-        gauge.observe(shared.options.max_watchers.saturating_sub(free) as u64, &[]);
+        gauge.observe(shared.watchers.total() as u64, &[]);
     });
     gauge("leasehold.database.connections", "Connections for calls", |Engine(shared), gauge| {
         let (busy, idle) = shared.store.connections();

@@ -28,14 +28,15 @@ use std::{
 pub use call::{Answer, Error};
 use call::{Call, Class};
 pub use reads::Page;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 pub use upkeep::Survey;
-pub use watch::{Update, Watcher};
+pub use watch::{SharedEvent, Update, Watcher};
 
 use crate::{
     limits,
-    rules::{Attempt, Command, Namespace, Reply},
+    rules::{Attempt, Command, Namespace, Refusal, Reply},
+    shares::{Permit, Queues, Quota, Reached, Shares},
     store::Store,
 };
 
@@ -67,8 +68,12 @@ struct Shared {
     sweep_step: AtomicUsize,
     survey: Mutex<Arc<Survey>>,
     /// By `Class`.
-    allowances: [Arc<Semaphore>; 3],
-    watchers: Arc<Semaphore>,
+    allowances: [Arc<Quota>; 3],
+    watchers: Arc<Quota>,
+    reads: Queues,
+    /// A turn for each connection, which rounds with no holder's call wait for.
+    ordinary_rounds: Semaphore,
+    shares: Arc<Shares>,
     snapshot_bytes: Arc<Semaphore>,
     started: AtomicBool,
     paused: AtomicBool,
@@ -78,8 +83,8 @@ struct Shared {
 }
 
 impl Engine {
-    pub fn new(store: Store, options: Options) -> Self {
-        let permits = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
+    pub fn new(store: Store, shares: &Arc<Shares>, options: Options) -> Self {
+        let (connections, readers) = store.capacity();
         Self(Arc::new_cyclic(|shared| Shared {
             store,
             attempts: lane::Attempts::starting_at(fastrand::u64(..1 << 48)),
@@ -91,14 +96,17 @@ impl Engine {
             failures: upkeep::Failures::default(),
             sweep_step: AtomicUsize::new(limits::KEYS_PER_CALL),
             survey: Mutex::default(),
-            allowances: [(); 3].map(|()| permits(options.max_calls)),
-            watchers: permits(options.max_watchers),
-            snapshot_bytes: permits(limits::SNAPSHOT_BYTES),
+            allowances: [(); 3].map(|()| Quota::new("max_calls", options.max_calls, shares)),
+            watchers: Quota::new("max_watchers", options.max_watchers, shares),
+            reads: Queues::new(readers, shares),
+            ordinary_rounds: Semaphore::new(connections),
+            shares: shares.clone(),
+            snapshot_bytes: Arc::new(Semaphore::new(limits::SNAPSHOT_BYTES)),
             started: AtomicBool::new(false),
             paused: AtomicBool::new(false),
             ready: tokio::sync::watch::Sender::new(false),
             stop: CancellationToken::new(),
-            metrics: metrics::Metrics::new(shared),
+            metrics: metrics::Metrics::new(shared, shares),
             options,
         }))
     }
@@ -131,10 +139,10 @@ impl Engine {
         let is_acquisition = matches!(command, Command::Acquire(_) | Command::Claim { .. });
         let mut call = Call::new(command, now);
         call.wait_until = (!wait.is_zero()).then(|| now + wait);
-        let result = self.run(namespace, call).await;
+        let result = self.run(namespace, call).await.map_err(|error| self.blame(namespace, error));
         let starts_a_run = matches!(result, Ok(Answer { reply: Reply::Started(..), .. }));
         if is_acquisition || starts_a_run {
-            self.0.metrics.acquisition(&result, now.elapsed());
+            self.0.metrics.acquisition(namespace, &result, now.elapsed());
         }
         result
     }
@@ -146,8 +154,11 @@ impl Engine {
         namespace: &Namespace,
         commands: Vec<Command>,
     ) -> Result<Vec<Result<Answer, Error>>, Error> {
-        let permit =
-            self.admit(commands.first().map_or(Class::Holder, Class::of), commands.len())?;
+        let permit = self.admit(
+            namespace,
+            commands.first().map_or(Class::Holder, Class::of),
+            commands.len(),
+        )?;
         let _turn = match commands.len() {
             0..=KEYS_PER_PERMIT => None,
             _ => self.turn_for_large_batch(namespace).await,
@@ -162,7 +173,7 @@ impl Engine {
     }
 
     async fn run(&self, namespace: &Namespace, call: Call) -> Result<Answer, Error> {
-        let permit = self.admit(Class::of(&call.command), call.command.keys().len())?;
+        let permit = self.admit(namespace, Class::of(&call.command), call.command.keys().len())?;
         let mut undo =
             Undo { engine: self, namespace, give_back: call.command.give_back(), permit };
         let answer =
@@ -176,7 +187,7 @@ impl Engine {
         &self,
         namespace: &Namespace,
         calls: impl IntoIterator<Item = Call>,
-        permit: Option<&Arc<OwnedSemaphorePermit>>,
+        permit: Option<&Arc<Permit>>,
     ) -> Vec<oneshot::Receiver<Result<Answer, Error>>> {
         let mut answers = Vec::new();
         self.with_lane(namespace, |lane| {
@@ -191,15 +202,24 @@ impl Engine {
         answers
     }
 
-    fn admit(&self, class: Class, keys: usize) -> Result<Arc<OwnedSemaphorePermit>, Error> {
+    fn admit(
+        &self,
+        namespace: &Namespace,
+        class: Class,
+        keys: usize,
+    ) -> Result<Arc<Permit>, Error> {
         self.check_serving()?;
-        let limit = self.0.options.max_calls;
-        let permits = &self.0.allowances[class as usize];
-        let weight = (1 + keys / KEYS_PER_PERMIT).min(limit.max(1));
-        permits.clone().try_acquire_many_owned(weight as u32).map(Arc::new).map_err(|_| {
-            self.0.metrics.shed();
-            Error::too_many("max_calls", limit)
-        })
+        let permit = self.0.allowances[class as usize].take(namespace, 1 + keys / KEYS_PER_PERMIT);
+        Ok(Arc::new(permit.inspect_err(|_| self.0.metrics.shed())?))
+    }
+
+    /// Adds the namespace to a limit that the rules or the store have met.
+    fn blame(&self, namespace: &Namespace, error: Error) -> Error {
+        let Error::Refused(Refusal::TooMany { what: limit, limit: size }) = error else {
+            return error;
+        };
+        self.0.shares.metrics.refused(namespace, limit);
+        Reached { namespace: namespace.clone(), limit, size, share: None }.into()
     }
 
     fn check_serving(&self) -> Result<(), Error> {
@@ -225,7 +245,7 @@ struct Undo<'a> {
     engine: &'a Engine,
     namespace: &'a Namespace,
     give_back: Option<Command>,
-    permit: Arc<OwnedSemaphorePermit>,
+    permit: Arc<Permit>,
 }
 
 impl Drop for Undo<'_> {

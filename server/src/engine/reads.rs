@@ -2,12 +2,17 @@
 
 use std::time::Duration;
 
+use tokio::time::timeout;
+
 use super::{Engine, Error, call::Class};
 use crate::{
     limits,
     rules::{Command, Event, Key, Namespace, Reply, Revision, Time},
     store::{self, Asker, Cut, LockView, Recovery, Selection},
 };
+
+/// Longer than a read may take, so that those ahead report an outage first.
+const LONGEST_WAIT_FOR_TURN: Duration = Duration::from_secs(5);
 
 pub struct Page {
     pub locks: Vec<LockView>,
@@ -27,11 +32,15 @@ impl Engine {
         limit: usize,
     ) -> Result<Page, Error> {
         let cut = Some(Cut { keys: limit, bytes: limits::MESSAGE_CUT_BYTES });
-        let rows = self.admitted(self.0.store.locks(namespace, selection, after, cut)).await?;
-        let (clock, more) = (rows.clock, rows.more);
-        let mut locks = rows.collect::<Result<Vec<_>, _>>()?;
-        let records = locks.iter_mut().map(|lock| (namespace, &lock.key, &mut lock.record));
-        self.0.store.add_sightings(records.collect(), Asker::Reader).await?;
+        let read = async {
+            let rows = self.0.store.locks(namespace, selection, after, cut).await?;
+            let (clock, more) = (rows.clock, rows.more);
+            let mut locks = rows.collect::<Result<Vec<_>, _>>()?;
+            let records = locks.iter_mut().map(|lock| (namespace, &lock.key, &mut lock.record));
+            self.0.store.add_sightings(records.collect(), Asker::Reader).await?;
+            Ok(Page { locks, clock, more })
+        };
+        let Page { mut locks, clock, more } = self.admitted(namespace, read).await?;
         let mut overdue: Vec<_> =
             locks.iter_mut().filter(|lock| lock.record.next_change() <= clock).collect();
         if !overdue.is_empty() {
@@ -64,17 +73,20 @@ impl Engine {
         limit: usize,
     ) -> Result<Vec<Event>, Error> {
         match key {
-            Some(key) => self.admitted(self.0.store.key_history(namespace, key, from, limit)).await,
-            None => self.admitted(self.0.store.history(namespace, from, limit)).await,
+            Some(key) => {
+                self.admitted(namespace, self.0.store.key_history(namespace, key, from, limit))
+                    .await
+            }
+            None => self.admitted(namespace, self.0.store.history(namespace, from, limit)).await,
         }
     }
 
     pub async fn namespaces(&self, after: &str, limit: usize) -> Result<Vec<Namespace>, Error> {
-        self.admitted(self.0.store.namespaces(after, limit)).await
+        self.admitted(&Namespace::any(), self.0.store.namespaces(after, limit)).await
     }
 
     pub async fn recovery(&self) -> Result<Recovery, Error> {
-        self.admitted(self.0.store.recovery()).await
+        self.admitted(&Namespace::any(), self.0.store.recovery()).await
     }
 
     pub async fn start_recovery(
@@ -82,18 +94,32 @@ impl Engine {
         pause: Option<Duration>,
         reason: &str,
     ) -> Result<Recovery, Error> {
-        self.admitted(self.0.store.start_recovery(pause, reason)).await
+        self.admitted(&Namespace::any(), self.0.store.start_recovery(pause, reason)).await
     }
 
     pub async fn end_recovery(&self) -> Result<Recovery, Error> {
-        self.admitted(self.0.store.end_recovery()).await
+        self.admitted(&Namespace::any(), self.0.store.end_recovery()).await
     }
 
     pub(super) async fn admitted<T>(
         &self,
+        namespace: &Namespace,
         query: impl Future<Output = Result<T, store::Error>>,
     ) -> Result<T, Error> {
-        let _permit = self.admit(Class::Onlooker, 0)?;
-        query.await.map_err(Error::from).inspect_err(|error| self.0.metrics.failed(error))
+        let _permit = self.admit(namespace, Class::Onlooker, 0)?;
+        self.in_turn(namespace, query).await.inspect_err(|error| self.0.metrics.failed(error))
+    }
+
+    /// Runs a read within the namespace's share of the connections.
+    pub(super) async fn in_turn<T>(
+        &self,
+        namespace: &Namespace,
+        query: impl Future<Output = Result<T, store::Error>>,
+    ) -> Result<T, Error> {
+        let Ok(_turn) = timeout(LONGEST_WAIT_FOR_TURN, self.0.reads.turn(namespace)).await else {
+            self.0.shares.metrics.refused(namespace, "database_connections");
+            return Err(Error::ReadsBackedUp(namespace.clone()));
+        };
+        Ok(query.await?)
     }
 }

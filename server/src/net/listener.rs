@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::connection::Connections;
 use super::room::Seats;
 use super::{Router, Tls};
+use crate::shares::Shares;
 use crate::{Error, Settings};
 
 /// Room for a fleet of clients that all come over from a stopped server.
@@ -77,10 +78,17 @@ impl Listener {
         tls: Option<Tls>,
         router: Router,
         settings: &Settings,
+        shares: &Arc<Shares>,
     ) -> Self {
         let stopping = CancellationToken::new();
         let connections = Arc::new(Connections::new(router, tls, settings));
-        Self { socket, connections, seats: Seats::new(settings), tasks: JoinSet::new(), stopping }
+        Self {
+            socket,
+            connections,
+            seats: Seats::new(settings, shares),
+            tasks: JoinSet::new(),
+            stopping,
+        }
     }
 
     /// Accepts until it is dropped, which leaves the accepted connections open.

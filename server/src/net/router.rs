@@ -165,10 +165,14 @@ impl Router {
         encoding: Encoding,
         request: Request,
     ) -> Result<Response, Status> {
-        let (parts, body) = request.into_parts();
+        let (mut parts, body) = request.into_parts();
         let bounds = bodies::bounds(method);
         let body = arrival::receive(&self.arriving, &parts.headers, body, bounds).await?;
         let busy = link.seat.occupy(method.is_holders)?;
+        let is_stream = method.descriptor.is_server_streaming();
+        if method.may_wait || is_stream {
+            parts.extensions.insert(busy.admission());
+        }
         let response = match encoding {
             Encoding::Grpc => {
                 if method.has_list {
@@ -180,7 +184,6 @@ impl Router {
             }
             Encoding::Json => Box::pin(json::call(&self.services, method, parts, body)).await?,
         };
-        let is_stream = method.descriptor.is_server_streaming();
         Ok(if is_stream { keep_while_streaming(response, busy) } else { response })
     }
 

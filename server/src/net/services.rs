@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::task::{Context, Poll};
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use leasehold_proto::v1::admin_service_server::{self, AdminServiceServer};
 use leasehold_proto::v1::job_service_server::{self, JobServiceServer};
@@ -20,11 +21,13 @@ type Boxed = BoxCloneSyncService<Request, Response, Infallible>;
 
 pub(super) const HEALTH: &str = health_server::SERVICE_NAME;
 pub(super) const HEALTH_WATCH: &str = "/grpc.health.v1.Health/Watch";
+const WATCH: &str = "/leasehold.v1.LockService/Watch";
 
 /// A request for reflection holds one name.
 const LARGEST_REFLECTION: usize = 4 << 10;
 
 pub(super) struct Services {
+    api: Api,
     locks: LockServiceServer<Api>,
     admin: AdminServiceServer<Api>,
     jobs: JobServiceServer<Api>,
@@ -46,7 +49,8 @@ impl Services {
         Self {
             locks: LockServiceServer::new(api.clone()),
             admin: AdminServiceServer::new(api.clone()),
-            jobs: JobServiceServer::new(api),
+            jobs: JobServiceServer::new(api.clone()),
+            api,
             health: HealthServer::new(health).max_decoding_message_size(bodies::PROBE.largest),
             reflection_v1: Boxed::new(
                 reflection().build_v1().expect(valid).max_decoding_message_size(LARGEST_REFLECTION),
@@ -63,6 +67,9 @@ impl Services {
     /// Generated services are always ready, so they are called without asking.
     pub(super) fn dispatch(&self, request: Request) -> <&Self as Service<Request>>::Future {
         match service_name(&request) {
+            _ if request.uri().path() == WATCH => {
+                self.api.clone().serve_watch(request).map(Ok).boxed()
+            }
             lock_service_server::SERVICE_NAME => self.locks.clone().call(request),
             admin_service_server::SERVICE_NAME => self.admin.clone().call(request),
             job_service_server::SERVICE_NAME => self.jobs.clone().call(request),

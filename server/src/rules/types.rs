@@ -57,6 +57,11 @@ impl Namespace {
         Ok(Self(name.into()))
     }
 
+    /// Stands for no namespace in particular, as in roles. No request can name it.
+    pub fn any() -> Self {
+        Self("*".into())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -13,6 +13,7 @@ use tracing::level_filters::LevelFilter;
 
 pub(crate) use self::sources::parse_toml;
 pub(crate) use self::values::endpoint;
+use crate::shares::Caps;
 use crate::store::{Secret, Source};
 use crate::{Error, limits};
 
@@ -34,6 +35,7 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("max_connections", "20000"),
     ("max_buffered_bytes", "268435456"),
     ("max_namespaces", "10000"),
+    ("namespace_caps", ""),
     ("callers_file", ""),
     ("allow_unauthenticated", "false"),
     ("allowed_hosts", ""),
@@ -64,6 +66,7 @@ pub struct Settings {
     pub(crate) max_connections: usize,
     pub(crate) max_buffered_bytes: usize,
     pub(crate) max_namespaces: u64,
+    pub(crate) namespace_caps: Caps,
     pub(crate) callers_file: Option<PathBuf>,
     pub(crate) allow_unauthenticated: bool,
     pub(crate) allowed_hosts: Vec<String>,
@@ -129,6 +132,7 @@ impl Settings {
             max_buffered_bytes: given
                 .get("max_buffered_bytes", values::at_least(limits::FEWEST_BUFFERED_BYTES))?,
             max_namespaces: given.get("max_namespaces", count)?,
+            namespace_caps: Caps::from_iter(given.get("namespace_caps", list(values::cap))?),
             callers_file: given.path("callers_file")?,
             allow_unauthenticated: given.get("allow_unauthenticated", boolean)?,
             allowed_hosts: given.get("allowed_hosts", list(values::host))?,

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 
+use crate::rules::Namespace;
+
 const MASK: &str = "*****";
 
 /// Beyond any use, and small enough to add to any time in microseconds.
@@ -68,6 +70,21 @@ pub(super) fn at_least(least: usize) -> impl Fn(&str) -> Result<usize, String> {
         count if count >= least => Ok(count),
         _ => Err(format!("expected a whole number of at least {least}")),
     }
+}
+
+/// A namespace, and the percentage of each limit that it may use.
+pub(super) fn cap(text: &str) -> Result<(Namespace, usize), String> {
+    let read = |(name, share): (&str, &str)| {
+        let percent = share.trim().strip_suffix('%')?.parse().ok();
+        let namespace = match name.trim() {
+            "" => None,
+            "*" => Some(Namespace::any()),
+            name => Namespace::new(name).ok(),
+        };
+        namespace.zip(percent.filter(|percent| (1..=100).contains(percent)))
+    };
+    let cap = text.split_once('=').and_then(read);
+    cap.ok_or_else(|| "expected a namespace or * with 1% to 100%, such as batch=10%".into())
 }
 
 pub(super) fn duration(least: Duration) -> impl Fn(&str) -> Result<Duration, String> {

@@ -67,12 +67,16 @@ struct Shared {
     server: ServerId,
     connector: Arc<Connector>,
     pool: Pool,
-    /// Reads may take only half the pool, so that they cannot keep a Renew waiting.
     readers: Arc<Semaphore>,
     pulse: servers::Pulse,
     migrate: bool,
     recovery_pause: Duration,
     max_namespaces: u64,
+}
+
+/// Reads may take only half the pool, so that they cannot keep a Renew waiting.
+fn readers(connections: usize) -> usize {
+    connections.div_ceil(2)
 }
 
 impl Store {
@@ -86,7 +90,7 @@ impl Store {
         Ok(Self(Arc::new(Shared {
             server: ServerId((uuid::Uuid::new_v4().as_u64_pair().1 >> 2) as i64 | 1),
             pool: Pool::new(connector.clone(), connections),
-            readers: Arc::new(Semaphore::new(connections.div_ceil(2))),
+            readers: Arc::new(Semaphore::new(readers(connections))),
             pulse: servers::Pulse::new(connector.clone()),
             connector,
             migrate: options.migrate,
@@ -102,6 +106,11 @@ impl Store {
     /// Leaves the database that is in use, if the settings' files no longer name it.
     pub async fn follow_settings(&self) {
         self.0.connector.follow_settings().await;
+    }
+
+    /// How many connections calls may use, and how many of those reads may.
+    pub fn capacity(&self) -> (usize, usize) {
+        (self.0.pool.size, readers(self.0.pool.size))
     }
 
     /// How many connections for calls are busy, and how many are idle.

@@ -34,7 +34,7 @@ enum Statement<'a> {
 /// A share of a server's connections.
 pub(super) struct Pool {
     connector: Arc<Connector>,
-    size: usize,
+    pub size: usize,
     turns: Semaphore,
     text_until: Mutex<Instant>,
 }

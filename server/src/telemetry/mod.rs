@@ -19,7 +19,7 @@ use tonic::Status;
 pub(crate) use self::calls::Calls;
 use self::variables::Variables;
 use crate::Settings;
-use crate::auth::Caller;
+use crate::auth::{Action, Caller};
 use crate::engine::Engine;
 use crate::settings::Signal;
 
@@ -108,12 +108,14 @@ pub(crate) struct Scraper {
 }
 
 impl Scraper {
-    /// A known caller also gets the series of the jobs that it may see.
+    /// A known caller also gets the series of the jobs and namespaces that it may see.
     pub(crate) fn scrape(&self, caller: Option<&Caller>) -> Result<String, Status> {
         let scrape = || {
             let mut families = self.registry.gather();
             if let Some(caller) = caller {
                 families.extend(jobs::series(&self.engine.survey(), caller)?);
+                let may_see = |namespace: &str| caller.may(Action::View, namespace);
+                families.extend(self.engine.namespace_metrics().gather(may_see)?);
             }
             TextEncoder::new().encode_to_string(&families)
         };

@@ -70,8 +70,9 @@ async fn a_server_full_of_waiters_and_watchers_refuses_more_and_serves_holders()
     let grant = other.calls().take("k", "holder").await;
     let (mut waiters, mut watchers) = (Vec::new(), Vec::new());
     for count in 1..=7 {
-        watchers
-            .push(within("Watch", server.locks().watch(WatchRequest::default())).await.unwrap());
+        // One namespace could not fill the server.
+        let watch = WatchRequest { namespace: "other".into(), ..Default::default() };
+        watchers.push(within("Watch", server.locks().watch(watch)).await.unwrap());
         waiters.push(server.calls().begin(request::wait_for("k", "waiter")));
         other.wait_for_waiters("k", count).await;
     }

@@ -5,6 +5,7 @@ mod arbitrary;
 mod buffers;
 mod connections;
 mod floods;
+mod isolation;
 
 use std::time::Duration;
 

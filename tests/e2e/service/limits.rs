@@ -27,6 +27,8 @@ fn assert_invalid<T: Debug>(result: Result<T, Status>, field: &str) {
 fn assert_limit<T: Debug>(result: Result<T, Status>, limit: &str) {
     let status = assert_refused(result, Code::ResourceExhausted, LIMIT_REACHED);
     assert_eq!(detail(&status, "limit"), limit);
+    let namespace = detail(&status, "namespace");
+    assert!(status.message().contains(&format!("namespace \"{namespace}\"")), "{status}");
 }
 
 #[tokio::test]

@@ -59,6 +59,7 @@ async fn a_mistake_is_named_with_its_source() {
         ("database_connections = 2", &[], &["leasehold.toml", "database_connections", "least 3"]),
         ("database_url = 'postgres://a:b/c'", &[], &["database_url (from leasehold.toml)", "port"]),
         ("", &[("DATABASE_URL", "postgres://a?ssl=1")], &["(from DATABASE_URL)", "parameter ssl"]),
+        ("namespace_caps = ['batch=10']", &[], &["namespace_caps", "batch=10%"]),
         ("", &[("LEASEHOLD_MAX_CALLS", "-1")], &["LEASEHOLD_MAX_CALLS", "-1", "whole number"]),
         ("", &[("LEASEHOLD_DATABSE_URL", "x")], &["did you mean LEASEHOLD_DATABASE_URL?"]),
         ("", &[("LEASEHOLD_PORT", "8080")], &["LEASEHOLD_PORT is no setting"]),

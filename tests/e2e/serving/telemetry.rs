@@ -15,7 +15,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::certificates::Authority;
 use super::export::Receiver;
-use super::post;
+use super::{api_key, post};
 
 const ALERTS: &str = "deploy/monitoring/alerts.yaml";
 const DASHBOARD: &str = "deploy/monitoring/dashboard.json";
@@ -131,6 +131,47 @@ async fn metrics_are_well_formed_and_documented_and_name_no_key() {
     for line in metrics.lines().filter(|line| line.starts_with("# TYPE")) {
         assert!(metric_names(line).is_subset(&metric_names(&manual)), "not in the manual: {line}");
     }
+}
+
+#[tokio::test]
+async fn metrics_by_namespace_go_only_to_callers_who_may_view_it() {
+    let directory = TempDir::new().unwrap();
+    let file = directory.path().join("callers.toml");
+    let root = format!("Bearer {}", api_key(&file, "root", &["operator"]).await);
+    let ada = format!("Bearer {}", api_key(&file, "ada", &["a=viewer"]).await);
+    let (root, ada) = ([("authorization", root.as_str())], [("authorization", ada.as_str())]);
+    let database = Database::create().await;
+    let builder = Server::builder(&database.url()).setting("max_waiters_per_key", "1");
+    let server = builder.setting("callers_file", &file).start().await;
+    let acquire = async |namespace: &str, wait: &str| {
+        let request = json!({"namespace": namespace, "key": "k", "ttl": "600s", "wait": wait});
+        post(&server, "LockService/Acquire", &root, request).await.status
+    };
+    let scrape = async |headers: &[(&str, &str)]| {
+        http::send("GET", &server.url("/metrics"), headers, "").await.body
+    };
+    assert_eq!([acquire("a", "0s").await, acquire("private-name", "0s").await], [200; 2]);
+    let beside_a_waiter = async {
+        let waiter = "leasehold_namespace_waiters{lock_namespace=\"a\"} 1\n";
+        eventually("the waiter", async || scrape(&ada).await.contains(waiter)).await;
+        assert_eq!([acquire("a", "0s").await, acquire("a", "600s").await], [409, 429]);
+    };
+    tokio::select! {
+        status = acquire("a", "600s") => panic!("the waiter got {status}"),
+        () = beside_a_waiter => {}
+    }
+
+    let named = scrape(&ada).await;
+    for series in [
+        r#"acquisitions_total{lock_namespace="a",result="granted"}"#,
+        r#"acquisitions_total{lock_namespace="a",result="held"}"#,
+        r#"refusals_total{limit="max_waiters_per_key",lock_namespace="a"}"#,
+        r#"wait_duration_seconds_count{lock_namespace="a"}"#,
+    ] {
+        assert!(named.contains(&format!("leasehold_namespace_{series} 1\n")), "{series}: {named}");
+    }
+    assert!(!named.contains("private-name") && scrape(&root).await.contains("private-name"));
+    assert!(!scrape(&[]).await.contains("lock_namespace"));
 }
 
 #[tokio::test]

@@ -142,6 +142,11 @@ impl Lane {
         self.calls.is_empty() && self.postponed.is_empty()
     }
 
+    /// Whether a Renew or a Release waits for the next round.
+    pub fn has_holders(&self) -> bool {
+        !self.urgent.is_empty()
+    }
+
     pub fn is_awaited(&self, key: &Key) -> bool {
         self.lines.version(key).is_some()
     }

@@ -7,13 +7,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::sync::OwnedSemaphorePermit;
-
 use super::{Lane, queue::ROUND_KEYS};
 use crate::{
     engine::call::{Call, Error, Stage},
     limits,
     rules::{Attempt, Command},
+    shares::Permit,
 };
 
 /// The places of waiters that were sent away are given back this long before they must be gone.
@@ -78,12 +77,7 @@ impl Postponed {
 impl Lane {
     /// Drops a call whose caller will never hear the answer, and undoes what it may have done.
     /// `give_back` is for a call that has already ended.
-    pub fn cancel(
-        &mut self,
-        give_back: Command,
-        permit: Option<Arc<OwnedSemaphorePermit>>,
-        now: Instant,
-    ) {
+    pub fn cancel(&mut self, give_back: Command, permit: Option<Arc<Permit>>, now: Instant) {
         let Command::GiveBack { attempt, .. } = give_back else { return };
         let give_back = self.remove(attempt).map_or(Some(give_back), |call| call.give_back());
         if let Some(give_back) = give_back {

@@ -23,6 +23,8 @@ use crate::{
 const POLL_EVERY: Duration = Duration::from_millis(100);
 /// Added for each key or namespace polled, so that polling stays a small part of the load.
 const POLL_COST: Duration = Duration::from_micros(100);
+/// A namespace with more awaited keys has them polled in parts, so that it slows no other's polls.
+const KEYS_PER_POLL: usize = 2000;
 /// Under load, hints of events are gathered for this long.
 const EVENT_HINT_GAP: Duration = Duration::from_millis(3);
 const ECHO_EVERY: Duration = Duration::from_secs(15);
@@ -132,7 +134,7 @@ impl Engine {
 
     /// Asks nothing of the database while nobody here waits or watches.
     pub(super) async fn poll(self) {
-        loop {
+        for pass in 0_usize.. {
             self.until_ready().await;
             let mut known = Vec::new();
             for (namespace, feed) in self.0.feeds.locked().iter() {
@@ -140,7 +142,9 @@ impl Engine {
             }
             self.0.store.set_watching(!known.is_empty() && !self.0.hints.is_deaf());
             self.for_each_lane(|namespace, lane| {
-                let versions = lane.awaited();
+                let parts = lane.awaited().count().div_ceil(KEYS_PER_POLL).max(1);
+                let versions =
+                    lane.awaited().skip(pass % parts * KEYS_PER_POLL).take(KEYS_PER_POLL);
                 known.extend(
                     versions.map(|(key, version)| (namespace.clone(), Some(key.clone()), version)),
                 );

@@ -2,12 +2,14 @@
 
 use std::{
     collections::VecDeque,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Notify, Semaphore, watch},
+    task::yield_now,
     time::{sleep, timeout},
 };
 
@@ -22,13 +24,30 @@ use crate::{
 /// A watcher that is further behind than this reads the database for itself.
 const KEPT_EVENTS: usize = 16_384;
 const KEPT_FOR: Duration = Duration::from_secs(2);
+/// Watchers take turns, so the more there are, the later the last one comes for an event.
+const KEPT_PER_WATCHER: Duration = Duration::from_millis(5);
+/// So many watchers read a feed before the server's one thread sees to its other work.
+const READERS_PER_TURN: usize = 16;
 /// The least time between reads, and more for each watcher that a read wakes.
 const READ_GAP: Duration = Duration::from_millis(2);
 const GAP_PER_WATCHER: Duration = Duration::from_micros(5);
 
-#[derive(Default)]
+/// An event for any number of watchers.
+pub struct SharedEvent {
+    pub event: Event,
+    /// As it goes on the wire. The first watcher to send it fills this in.
+    pub encoded: OnceLock<Bytes>,
+}
+
+impl SharedEvent {
+    pub(super) fn new(event: Event) -> Arc<Self> {
+        Arc::new(Self { event, encoded: OnceLock::new() })
+    }
+}
+
 pub struct Feed {
     recent: Mutex<Recent>,
+    readers: Semaphore,
     wake: Notify,
     /// Marks new events. Its value counts the breaks in the history.
     pub news: watch::Sender<u64>,
@@ -41,30 +60,35 @@ pub struct Feed {
 struct Recent {
     after: Revision,
     through: Revision,
-    events: VecDeque<(Instant, Event)>,
+    events: VecDeque<(Instant, Arc<SharedEvent>)>,
 }
 
 impl Feed {
+    fn new() -> Self {
+        let (recent, wake, news, room, alarms) = Default::default();
+        Self { recent, readers: Semaphore::new(READERS_PER_TURN), wake, news, room, alarms }
+    }
+
     pub fn through(&self) -> Revision {
         self.recent.locked().through
     }
 
-    /// Up to `limit` wanted events after `cursor`, and the new cursor. None if it is too far behind.
-    pub fn read(
+    /// Shows `choose` the events after `cursor`, and the revision that they reach. None if the cursor
+    /// is too far behind.
+    pub async fn read<T>(
         &self,
         cursor: Revision,
-        limit: usize,
-        wanted: impl Fn(&Event) -> bool,
-    ) -> Option<(Vec<Event>, Revision)> {
+        choose: impl FnOnce(&mut dyn Iterator<Item = &Arc<SharedEvent>>, Revision) -> T,
+    ) -> Option<T> {
+        let _turn = self.readers.acquire().await;
+        yield_now().await;
         let recent = self.recent.locked();
         if cursor < recent.after {
             return None;
         }
-        let start = recent.events.partition_point(|(_, event)| event.revision <= cursor);
-        let events = recent.events.range(start..).map(|(_, event)| event);
-        let events: Vec<_> = events.filter(|event| wanted(event)).take(limit).cloned().collect();
-        let cut = events.last().filter(|_| events.len() == limit).map(|event| event.revision);
-        Some((events, cut.unwrap_or(cursor.max(recent.through))))
+        let start = recent.events.partition_point(|(_, one)| one.event.revision <= cursor);
+        let mut events = recent.events.range(start..).map(|(_, event)| event);
+        Some(choose(&mut events, cursor.max(recent.through)))
     }
 
     fn add(&self, page: EventPage) {
@@ -74,7 +98,9 @@ impl Feed {
             *recent = Recent { after: page.through, ..Recent::default() };
             self.news.send_modify(|breaks| *breaks += 1);
         } else if !page.events.is_empty() {
-            recent.events.extend(page.events.into_iter().map(|event| (now, event)));
+            recent
+                .events
+                .extend(page.events.into_iter().map(|event| (now, SharedEvent::new(event))));
             self.news.send_modify(|_| {});
         }
         recent.through = page.through;
@@ -82,10 +108,11 @@ impl Feed {
 
     fn forget_old(&self) {
         let (mut recent, now) = (self.recent.locked(), Instant::now());
-        while let Some((at, event)) = recent.events.front()
-            && (recent.events.len() > KEPT_EVENTS || now - *at > KEPT_FOR)
+        let kept_for = KEPT_FOR + KEPT_PER_WATCHER * self.news.receiver_count() as u32;
+        while let Some((at, one)) = recent.events.front()
+            && (recent.events.len() > KEPT_EVENTS || now - *at > kept_for)
         {
-            recent.after = event.revision;
+            recent.after = one.event.revision;
             recent.events.pop_front();
         }
         if recent.events.is_empty() {
@@ -99,7 +126,7 @@ impl Engine {
     pub(super) fn follow(&self, namespace: &Namespace) -> (Arc<Feed>, watch::Receiver<u64>) {
         let mut feeds = self.0.feeds.locked();
         let feed = feeds.entry(namespace.clone()).or_insert_with(|| {
-            let feed = Arc::new(Feed::default());
+            let feed = Arc::new(Feed::new());
             self.spawn(self.clone().fill(namespace.clone(), feed.clone()));
             feed
         });

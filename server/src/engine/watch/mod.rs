@@ -7,4 +7,5 @@ mod watcher;
 
 pub(super) use alarm::{Alarm, Cue};
 pub(super) use feed::Feed;
+pub use feed::SharedEvent;
 pub use watcher::{Update, Watcher};

@@ -10,6 +10,8 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::Limit;
+use crate::api::Admission;
+use crate::shares::{Permit, Quota, Shares};
 use crate::sync::Locked;
 use crate::{Settings, limits};
 
@@ -22,6 +24,8 @@ const SPARE_SHARE: usize = 8;
 
 pub(in crate::net) struct Seats {
     limit: Limit,
+    /// The connections that may be busy, as namespaces share them.
+    quota: Arc<Quota>,
     state: Mutex<State>,
 }
 
@@ -37,22 +41,24 @@ struct State {
 
 impl Seats {
     /// Raises the process's limit on open files as far as it may, and stays within that.
-    pub(in crate::net) fn new(settings: &Settings) -> Arc<Self> {
+    pub(in crate::net) fn new(settings: &Settings, shares: &Arc<Shares>) -> Arc<Self> {
         let files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
         // A connection to the database takes three with TLS, and may still be closing while its
         // successor opens.
         let kept_back = 6 * settings.database_connections + OTHER_FILES;
         let room = usize::try_from(files).unwrap_or(usize::MAX).saturating_sub(kept_back);
         if room >= settings.max_connections {
-            return Self::up_to(settings.max_connections);
+            return Self::up_to(settings.max_connections, shares);
         }
         let room = room.max(limits::FEWEST_CONNECTIONS);
         tracing::info!(files, room, "the limit on open files lowers max_connections");
-        Self::up_to(room)
+        Self::up_to(room, shares)
     }
 
-    fn up_to(size: usize) -> Arc<Self> {
-        Arc::new(Self { limit: Limit::new("max_connections", size), state: Mutex::default() })
+    fn up_to(size: usize, shares: &Arc<Shares>) -> Arc<Self> {
+        let limit = Limit::new("max_connections", size);
+        let quota = Quota::with_spare(limit.name, size, size / SPARE_SHARE, shares);
+        Arc::new(Self { limit, quota, state: Mutex::default() })
     }
 
     pub(in crate::net) fn size(&self) -> usize {
@@ -68,7 +74,7 @@ impl Seats {
         let state = &mut *self.state.locked();
         state.clock += 1;
         state.strangers.insert(state.clock, closing.clone());
-        let place = Mutex::new(Place { since: state.clock, calls: 0 });
+        let place = Mutex::new(Place { since: state.clock, calls: 0, permit: None });
         Arc::new(Seat { seats: self.clone(), closing, place })
     }
 
@@ -101,6 +107,8 @@ struct Place {
     /// Its key in a queue, unless it is busy.
     since: u64,
     calls: usize,
+    /// Of the first namespace to wait or watch on it since it became busy.
+    permit: Option<Permit>,
 }
 
 impl Seat {
@@ -136,11 +144,27 @@ impl State {
 
 pub(in crate::net) struct Busy(Arc<Seat>);
 
+impl Busy {
+    /// For a call that may keep the connection busy for long.
+    pub(in crate::net) fn admission(&self) -> Admission {
+        let seat = self.0.clone();
+        Arc::new(move |namespace| {
+            let (seats, mut place) = (&seat.seats, seat.place.locked());
+            if place.permit.is_none() {
+                let permit = seats.quota.take(namespace, 1);
+                place.permit = Some(permit.inspect_err(|_| seats.limit.reached())?);
+            }
+            Ok(())
+        })
+    }
+}
+
 impl Drop for Busy {
     fn drop(&mut self) {
         let mut place = self.0.place.locked();
         place.calls -= 1;
         if place.calls == 0 {
+            place.permit = None;
             let state = &mut *self.0.seats.state.locked();
             state.busy -= 1;
             state.clock += 1;
@@ -156,7 +180,7 @@ mod tests {
 
     #[test]
     fn strangers_give_way_first_then_the_longest_idle_and_never_the_busy() {
-        let seats = Seats::up_to(16);
+        let seats = Seats::up_to(16, &Shares::new([].into()));
         let all: [_; 5] = std::array::from_fn(|_| seats.seat());
         let _busy = all[0].occupy(false).unwrap();
         drop(all[2].occupy(false));

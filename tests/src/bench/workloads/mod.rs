@@ -2,6 +2,7 @@
 
 mod idle;
 mod idle_jobs;
+mod isolation;
 mod large;
 mod leases;
 pub mod routing;
@@ -53,6 +54,8 @@ pub enum Workload {
     Leases,
     /// 1,000 watchers of one key
     Watchers,
+    /// A quiet namespace's renewals beside each kind of flood
+    Isolation,
     /// Many keys and a full history, against an empty database
     Large,
     /// A long run at full load
@@ -93,6 +96,7 @@ impl Workload {
             Self::Routing => routing::run(bench, report).await,
             Self::Leases => leases::run(bench, report).await,
             Self::Watchers => watchers::run(bench, report).await,
+            Self::Isolation => isolation::run(bench, report).await,
             Self::Large => large::run(bench, report).await,
             Self::Soak => soak::run(bench, report).await,
             Self::SoakTransaction => transaction::run(bench, report).await,
