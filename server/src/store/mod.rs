@@ -46,6 +46,7 @@ pub use schema::Repaired;
 pub use servers::CheckIn;
 pub use sightings::{Asker, RunnerName};
 use tokio::sync::Semaphore;
+pub use upkeep::Among;
 
 use crate::rules::ServerId;
 

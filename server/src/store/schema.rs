@@ -34,6 +34,7 @@ const MIGRATIONS: &[Migration] = &[
     Migration { sql: include_str!("../../migrations/0007_seal.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0008_roster.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0009_sightings.sql"), oldest_reader: 3 },
+    Migration { sql: include_str!("../../migrations/0010_tally.sql"), oldest_reader: 3 },
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
 

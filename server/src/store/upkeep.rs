@@ -6,7 +6,7 @@ use sqlx::{Row, postgres::PgRow};
 
 use super::{
     Error, Store,
-    call::Call,
+    call::{Call, Value},
     keys::{key, namespace},
     pool::{DEADLINE, last},
 };
@@ -19,6 +19,12 @@ use crate::{
 const GRACE: Duration = Duration::from_millis(500);
 /// For what passes over all the old rows that an open transaction keeps.
 const SCAN_DEADLINE: Duration = Duration::from_secs(40);
+
+/// The namespaces in which to look for due keys.
+pub enum Among<'a> {
+    Only(&'a Namespace),
+    AllBut(&'a [Namespace]),
+}
 
 /// Keys that time has changed.
 pub struct Due {
@@ -36,8 +42,14 @@ const LAPSED_PER_STEP: usize = 1000;
 
 impl Store {
     /// Looks at what has come due since `from`, or with none at the present alone.
-    pub async fn take_due(&self, from: Option<Time>) -> Result<Due, Error> {
-        let call = Call::of("take_due_keys")
+    pub async fn take_due(&self, from: Option<Time>, among: Among<'_>) -> Result<Due, Error> {
+        let (only, except) = match among {
+            Among::Only(namespace) => (namespace.into(), &[][..]),
+            Among::AllBut(namespaces) => (Value::Text(None), namespaces),
+        };
+        let call = Call::of("take_due_among")
+            .with("p_only", only)
+            .with("p_except", Value::texts(except.iter().map(Namespace::as_str)))
             .with("p_from", from.map(|from| from.0))
             .with("p_limit", limits::KEYS_PER_CALL)
             .with("p_grace", GRACE);

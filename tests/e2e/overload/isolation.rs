@@ -13,6 +13,7 @@ use leasehold_tests::{
     Cluster, Server, Watcher, assert_refused, detail, eventually, eventually_some, seconds, size,
     within,
 };
+use sqlx::Row;
 use tonic::{Code, Status};
 
 fn in_namespace(namespace: &str, request: AcquireRequest) -> AcquireRequest {
@@ -194,4 +195,35 @@ async fn watchers_that_read_nothing_share_one_copy_of_each_event_alone() {
     assert_eq!(reader.story(1000).await.len(), 1000);
     let grown = server.resident_memory().saturating_sub(before) >> 20;
     assert!(grown < size(160, 400) as u64, "the server grew by {grown} MiB");
+}
+
+#[tokio::test]
+async fn a_new_namespace_costs_the_same_however_many_there_are() {
+    let cluster = Cluster::start(1).await;
+    let (database, calls) = (&cluster.database, cluster.servers[0].calls());
+    let many = "INSERT INTO leasehold.namespaces (name, revision, born)
+                SELECT number::text, 1, 1 FROM generate_series(1, 5000) number";
+    database.execute(many).await;
+    calls.take("k", "the first to count them").await;
+
+    // Counting them would take an index probe for each.
+    let probes = "SELECT leasehold.obstacle('new', 10000);
+                  SELECT pg_stat_get_xact_numscans('leasehold.namespaces_pkey'::regclass)";
+    let rows = sqlx::raw_sql(probes).fetch_all(&mut database.connect().await).await.unwrap();
+    assert!((1..10).contains(&rows[1].get::<i64, _>(0)), "{}", rows[1].get::<i64, _>(0));
+    assert_eq!(database.number("SELECT count(*) FROM leasehold.namespace_row('new')").await, 1);
+}
+
+#[tokio::test]
+async fn a_namespace_that_is_deleted_makes_room_for_another() {
+    let settings = [("max_namespaces", "1"), ("history_age", "1s")];
+    let cluster = Cluster::with_settings(1, &settings).await;
+    let calls = cluster.servers[0].calls();
+    let grant = calls.take("k", "a").await;
+    let another = async || calls.acquire(in_namespace("another", acquire("k", "a"))).await;
+    assert_has_its_share(another().await.unwrap_err(), "another", "max_namespaces");
+    calls.release(&grant).await;
+    // An idle key would stay for a minute.
+    cluster.database.execute("DELETE FROM leasehold.keys").await;
+    eventually("room", async || another().await.is_ok()).await;
 }

@@ -1,8 +1,8 @@
 //! Has the rules look at keys that time has changed, and at rows in line that no call stands behind.
 
 use std::{
-    collections::BTreeMap,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, Mutex, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -14,7 +14,8 @@ use crate::{
     engine::{Call, Engine, Error},
     limits,
     rules::{Command, Key, LeaseId, Namespace, Time},
-    store,
+    store::{self, Among},
+    sync::Locked,
 };
 
 /// A lease granted meanwhile is found this late at worst, well within the second promised.
@@ -28,12 +29,23 @@ const REVIEW_EVERY: Duration = Duration::from_secs(3);
 /// A key to look at, and perhaps a dead waiter in its line.
 type Item = (Namespace, Key, Option<LeaseId>);
 
+/// The namespaces that are being swept, each with the time from which the search for due keys has
+/// passed it over meanwhile.
+type Sweeping = Arc<Mutex<HashMap<Namespace, Option<Time>>>>;
+
 impl Engine {
+    /// Finds due keys, and starts a task for each namespace that has some. It waits for none of them.
     pub(super) async fn sweep(self) {
+        let sweeping = Sweeping::default();
         let (mut from, mut looked_back) = (None, Instant::now());
         loop {
             self.until_ready().await;
-            let due = self.or_log("finding due keys", self.0.store.take_due(from).await);
+            let busy = Vec::from_iter(sweeping.locked().iter_mut().map(|(namespace, passed)| {
+                *passed = passed.or(from);
+                namespace.clone()
+            }));
+            let due = self.0.store.take_due(from, Among::AllBut(&busy)).await;
+            let due = self.or_log("finding due keys", due);
             let now = Instant::now();
             let Some(due) = due else {
                 from = None;
@@ -41,7 +53,12 @@ impl Engine {
                 continue;
             };
             from = Some(due.reached);
-            self.sweep_due(due.keys).await;
+            let mut found: HashMap<_, Vec<_>> = HashMap::new();
+            due.keys.into_iter().for_each(|key| found.entry(key.0.clone()).or_default().push(key));
+            for (namespace, keys) in found {
+                sweeping.locked().insert(namespace.clone(), None);
+                self.spawn(self.clone().sweep_namespace(namespace, keys, sweeping.clone()));
+            }
             if !due.next_in.is_zero() {
                 sleep_until(now + due.next_in.clamp(SWEEP_AT_MOST_EVERY, SWEEP_AT_LEAST_EVERY))
                     .await;
@@ -53,6 +70,25 @@ impl Engine {
         }
     }
 
+    /// Sweeps `keys`, and then those of the namespace that have been passed over meanwhile.
+    async fn sweep_namespace(
+        self,
+        namespace: Namespace,
+        keys: Vec<(Namespace, Key)>,
+        sweeping: Sweeping,
+    ) {
+        self.sweep_due(keys).await;
+        let passed_over = || sweeping.locked().get_mut(&namespace).and_then(Option::take);
+        let mut rest = None;
+        while let Some(from) = rest.or_else(passed_over) {
+            let due = self.0.store.take_due(Some(from), Among::Only(&namespace)).await;
+            let Some(due) = self.or_log("finding due keys", due) else { break };
+            rest = due.next_in.is_zero().then_some(due.reached);
+            self.sweep_due(due.keys).await;
+        }
+        sweeping.locked().remove(&namespace);
+    }
+
     /// Finds the keys that came due while no server ran, or while a slow commit had them.
     pub(super) async fn sweep_stragglers(self) {
         let (store, mut pace) = (&self.0.store, Pace::default());
@@ -60,8 +96,10 @@ impl Engine {
             self.until_ready().await;
             let mut oldest = pace.time(store.oldest_due(Time::default(), LOOK_BACK)).await;
             while let Some(Some(from)) = self.or_log("finding overdue keys", oldest)
-                && let Some(due) =
-                    self.or_log("taking overdue keys", store.take_due(Some(from)).await)
+                && let Some(due) = self.or_log(
+                    "taking overdue keys",
+                    store.take_due(Some(from), Among::AllBut(&[])).await,
+                )
             {
                 self.sweep_due(due.keys).await;
                 oldest = store.oldest_due(due.reached, LOOK_BACK).await;

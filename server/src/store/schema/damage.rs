@@ -17,6 +17,7 @@ const COLUMNS: &str = "
     ('cluster', 'one paused_until reason witnesses identity postmaster_start keys_oid checked_at high_water \
                  sealed_as sealed_in'),
     ('roster', 'server seat admitted seen_by'),
+    ('tally', 'one namespaces counted_at'),
     ('canary', 'one'),
     ('memos', 'version until name path id note'),
     ('outputs', 'token size written namespace key tail'),

@@ -60,6 +60,7 @@ pub(super) const PARTS: &[Part] = &[
     key(6, "departures", "server, attempt", "until DESC"),
     key(8, "roster", "server", "admitted"),
     key(9, "sightings", "until, name, server", "seen DESC"),
+    key(10, "tally", "one", "namespaces DESC"),
     index(1, "keys", "keys_check_at", "(check_at)"),
     index(1, "keys", "keys_jobs", "(namespace, key, generation) WHERE is_job"),
     index(1, "waiters", "waiters_line", "(namespace, key, ticket)"),

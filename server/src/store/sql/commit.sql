@@ -5,6 +5,8 @@ CREATE OR REPLACE FUNCTION leasehold.obstacle(p_namespace text, p_max_namespaces
 LANGUAGE plpgsql AS $$
 DECLARE
     v_now bigint;
+    v_count bigint;
+    v_counted_at bigint;
 BEGIN
     -- First, since a new namespace's revision would hide that commits were lost.
     IF NOT EXISTS (SELECT FROM leasehold.cluster WHERE one AND postmaster_start = pg_postmaster_start_time()
@@ -17,10 +19,19 @@ BEGIN
     PERFORM FROM leasehold.cluster WHERE one FOR NO KEY UPDATE;
     IF EXISTS (SELECT FROM leasehold.namespace_row(p_namespace)) THEN
         RETURN NULL;
-    ELSIF (SELECT count(*) FROM leasehold.namespaces_after('')) >= p_max_namespaces THEN
-        RETURN 'full';
     END IF;
     v_now := leasehold.clock();
+    -- The tally misses deletions, so at the limit they are counted again, at most once a second.
+    SELECT namespaces, counted_at INTO v_count, v_counted_at FROM leasehold.tally WHERE one;
+    IF NOT FOUND OR (v_count >= p_max_namespaces AND abs(v_now - v_counted_at) > 1000000) THEN
+        SELECT count(*) INTO v_count FROM leasehold.namespaces_after('');
+        INSERT INTO leasehold.tally VALUES (true, v_count, v_now)
+        ON CONFLICT (one) DO UPDATE SET namespaces = v_count, counted_at = v_now;
+    END IF;
+    IF v_count >= p_max_namespaces THEN
+        RETURN 'full';
+    END IF;
+    UPDATE leasehold.tally SET namespaces = v_count + 1 WHERE one;
     INSERT INTO leasehold.namespaces (name, revision, born) VALUES (p_namespace, v_now, v_now);
     RETURN NULL;
 END $$;

@@ -16,8 +16,10 @@ END $$;
 
 -- Moves check_at on, from p_from up to `reached`. Keys that really are due all get the same one,
 -- `ticket`, by which the caller finds them. If it has not seen to them by then, another server will.
-CREATE OR REPLACE FUNCTION leasehold.take_due_keys(
+CREATE OR REPLACE FUNCTION leasehold.take_due_among(
     p_from bigint, p_limit integer, p_grace bigint,
+    -- The one namespace to take from, and those to pass over. Either may be null.
+    p_only text, p_except text[],
     OUT ticket bigint, OUT taken bigint, OUT reached bigint,
     -- How long it is until the next may be due, if that is within p_grace.
     OUT next_in bigint
@@ -35,7 +37,9 @@ BEGIN
     reached := least(v_now, p_from + 10000000);
     PERFORM set_config('synchronous_commit', 'off', true);
     WITH chosen AS (
-        SELECT ctid AS place, check_at FROM leasehold.keys WHERE check_at BETWEEN p_from AND reached
+        SELECT ctid AS place, check_at FROM leasehold.keys
+        WHERE check_at BETWEEN p_from AND reached
+          AND (namespace = p_only) IS NOT FALSE AND (namespace = ANY (p_except)) IS NOT TRUE
         ORDER BY check_at LIMIT p_limit FOR NO KEY UPDATE SKIP LOCKED
     ), moved AS (
         -- This adds to every index, so a new generation costs nothing more.
@@ -59,6 +63,14 @@ BEGIN
         SELECT check_at - v_now FROM leasehold.keys WHERE check_at > v_now AND check_at <= ticket
         ORDER BY check_at LIMIT 1) END;
 END $$;
+
+-- As servers up to 0.1.1 call it.
+CREATE OR REPLACE FUNCTION leasehold.take_due_keys(
+    p_from bigint, p_limit integer, p_grace bigint,
+    OUT ticket bigint, OUT taken bigint, OUT reached bigint, OUT next_in bigint
+) LANGUAGE sql AS $$
+    SELECT * FROM leasehold.take_due_among(p_from, p_limit, p_grace, NULL, NULL)
+$$;
 
 CREATE OR REPLACE FUNCTION leasehold.taken_keys(p_ticket bigint)
 RETURNS TABLE (namespace text, key text) LANGUAGE sql STABLE AS $$
