@@ -15,6 +15,7 @@ use hyper_util::server::conn::auto::Builder;
 use opentelemetry::metrics::UpDownCounter;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::body::Body;
@@ -57,6 +58,8 @@ pub(super) struct Connections {
     http2: Builder<TokioExecutor>,
     http2_probes: Builder<TokioExecutor>,
     unread: Arc<Buffers>,
+    /// The turn to read, among the connections that have a backlog.
+    backlogged: Semaphore,
     open: UpDownCounter<i64>,
 }
 
@@ -92,6 +95,7 @@ impl Connections {
             http2,
             http2_probes,
             unread: Buffers::new(settings),
+            backlogged: Semaphore::new(1),
             open,
         }
     }
@@ -172,6 +176,7 @@ impl Connections {
         let stream = TokioIo::new(liveness.clone().listen_to(stream));
         let mut connection = pin!(builder.serve_connection(stream, service));
         let mut silence = pin!(liveness.silence());
+        let mut next_turn = pin!(liveness.take_turns(&self.backlogged));
         let mut stop = pin!(stopping.cancelled());
         let mut draining = false;
         loop {
@@ -181,6 +186,7 @@ impl Connections {
             });
             tokio::select! {
                 biased;
+                never = &mut next_turn => match never {},
                 result = turns => return result.map_err(io::Error::other),
                 () = &mut silence, if is_http2 => return Err(io::Error::other("it went silent")),
                 () = &mut stop, if !draining => {

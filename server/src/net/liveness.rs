@@ -3,6 +3,7 @@
 //! One that is waiting for a key holds up the line, so it gets five seconds. Any other may merely
 //! be paused, harms nobody, and gets longer.
 
+use std::convert::Infallible;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::sync::{Notify, Semaphore};
 
 /// The silence after which an HTTP/2 client is asked for a sign of life.
 pub(super) const PING: Duration = Duration::from_millis(1500);
@@ -23,7 +25,7 @@ const TICK: Duration = Duration::from_secs(1);
 
 /// What a connection may read before its calls and other connections get to run. Until then the
 /// bytes count against no limit, and h2 takes thousands of unread small frames for an attack.
-const BYTES_PER_TURN: usize = 32 << 10;
+const BYTES_PER_TURN: usize = 16 << 10;
 
 /// HTTP/1.1 has no pings, so there the kernel has to notice a dead host, in the same five seconds.
 pub(super) fn keep_alive(stream: &TcpStream) -> io::Result<()> {
@@ -37,6 +39,7 @@ pub(super) struct Liveness {
     silent_ticks: AtomicU32,
     waiting_calls: AtomicUsize,
     read_this_turn: AtomicUsize,
+    wants_turn: Notify,
 }
 
 impl Liveness {
@@ -44,8 +47,26 @@ impl Liveness {
         Heard { stream, liveness: self }
     }
 
+    /// A connection that has not used up its last turn needs to wait for no other.
     pub(super) fn begin_turn(&self) {
-        self.read_this_turn.store(0, Relaxed);
+        if !self.has_backlog() {
+            self.read_this_turn.store(0, Relaxed);
+        }
+    }
+
+    /// Connections with a backlog read one after another. However many there are, the calls that they
+    /// start then never make a long queue for the server's one thread.
+    pub(super) async fn take_turns(&self, backlogged: &Semaphore) -> Infallible {
+        loop {
+            self.wants_turn.notified().await;
+            let _turn = backlogged.acquire().await;
+            tokio::task::yield_now().await;
+            self.read_this_turn.store(0, Relaxed);
+        }
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.read_this_turn.load(Relaxed) >= BYTES_PER_TURN
     }
 
     /// Counts a call as waiting until the result is dropped.
@@ -58,6 +79,10 @@ impl Liveness {
     pub(super) async fn silence(&self) {
         loop {
             tokio::time::sleep(TICK).await;
+            // A client is not silent while this server is not listening.
+            if self.has_backlog() {
+                continue;
+            }
             let silence = TICK * (self.silent_ticks.fetch_add(1, Relaxed) + 1);
             let is_waiting = self.waiting_calls.load(Relaxed) > 0;
             if silence >= if is_waiting { WAITING_PATIENCE } else { IDLE_PATIENCE } {
@@ -87,8 +112,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for Heard<S> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.liveness.read_this_turn.load(Relaxed) >= BYTES_PER_TURN {
-            cx.waker().wake_by_ref();
+        if self.liveness.has_backlog() {
+            // `take_turns` runs in this task, and so wakes it.
+            self.liveness.wants_turn.notify_one();
             return Poll::Pending;
         }
         let before = buffer.filled().len();
