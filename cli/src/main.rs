@@ -14,6 +14,7 @@ mod sidecar;
 mod static_libc;
 mod supervise;
 mod taking;
+mod time;
 
 use std::process::ExitCode;
 

@@ -37,6 +37,9 @@ pub enum Error {
     /// The job cannot be deleted while a runner is connected.
     #[error("{0}")]
     JobInUse(String),
+    /// The history cannot tell who held the key at that time. The message says why.
+    #[error("{0}")]
+    HistoryIncomplete(String),
     /// No server gave an answer within the retry policy. The call may have taken effect.
     #[error("the lock service is unavailable: {message}")]
     #[non_exhaustive]
@@ -152,6 +155,7 @@ impl From<Status> for Error {
             (_, Some(reason::NO_SUCH_JOB)) => Self::NoSuchJob(message),
             (_, Some(reason::NO_SUCH_RUN)) => Self::NoSuchRun(message),
             (_, Some(reason::JOB_IN_USE)) => Self::JobInUse(message),
+            (_, Some(reason::HISTORY_INCOMPLETE)) => Self::HistoryIncomplete(message),
             (Code::InvalidArgument | Code::OutOfRange, _) => Self::Invalid(message),
             (Code::Unauthenticated | Code::PermissionDenied, _) => Self::Denied(message),
             (Code::ResourceExhausted, _) => Self::LimitReached(message),

@@ -28,7 +28,8 @@
 //! | elect a leader | [`Client::election`], [`Client::observe`] |
 //! | run or start a job | [`Client::job`], [`Client::trigger`] |
 //! | follow changes | [`Client::watch_key`], [`Client::watch_prefix`] |
-//! | look at keys | [`Client::get`], [`Client::list`], [`Client::check`], [`Client::history`] |
+//! | look at keys | [`Client::get`], [`Client::list`], [`Client::check`] |
+//! | look at the past | [`Client::history`], [`Client::search_history`], [`Client::holders_at`], [`Client::marks`] |
 //! | act as an operator | [`Client::revoke`], [`Client::disable`], [`Client::enable`], [`Client::forget`] |
 //! | guard an RPC or a route | [`layer`] |
 //! | run the same code with no service | [`Locker`] |

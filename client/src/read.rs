@@ -1,8 +1,14 @@
 //! Looking at keys without taking them. Cancelling any of these calls changes nothing.
 
+use std::time::SystemTime;
+
 use crate::{
     Client, MAX_BATCH, Result,
-    proto::{CheckRequest, Event, GetRequest, HistoryRequest, ListRequest, Lock},
+    proto::{
+        CheckRequest, Event, GetRequest, HistoryRequest, ListMarksRequest, ListPastHoldersRequest,
+        ListPastHoldersResponse, ListRequest, Lock, Mark, SearchHistoryRequest,
+        SearchHistoryResponse,
+    },
 };
 
 impl Client {
@@ -46,5 +52,60 @@ impl Client {
             request.page_token = page.next_page_token;
         }
         Ok(events)
+    }
+
+    /// Up to `limit` of the past events that pass the request's filters, newest first, as one page.
+    pub async fn search_history(
+        &self,
+        mut request: SearchHistoryRequest,
+        limit: usize,
+    ) -> Result<SearchHistoryResponse> {
+        let mut all = SearchHistoryResponse::default();
+        while all.events.len() < limit {
+            request.page_size = (limit - all.events.len()).min(MAX_BATCH) as i32;
+            let page = self.call(request.clone()).await?;
+            all.events.extend(page.events);
+            all = SearchHistoryResponse { events: all.events, ..page };
+            if all.next_page_token.is_empty() {
+                break;
+            }
+            request.page_token.clone_from(&all.next_page_token);
+        }
+        Ok(all)
+    }
+
+    /// All who held a key at a past time, as one page. No holders means that the key was free: if the
+    /// history cannot tell, the error is [`Error::HistoryIncomplete`](crate::Error::HistoryIncomplete).
+    pub async fn holders_at(
+        &self,
+        key: impl Into<String>,
+        time: SystemTime,
+    ) -> Result<ListPastHoldersResponse> {
+        let (key, time) = (key.into(), Some(time.into()));
+        let mut request = ListPastHoldersRequest { key, time, ..Default::default() };
+        let mut holders = Vec::new();
+        loop {
+            let page = self.call(request.clone()).await?;
+            holders.extend(page.holders);
+            if page.next_page_token.is_empty() {
+                return Ok(ListPastHoldersResponse { holders, ..page });
+            }
+            request.page_token = page.next_page_token;
+        }
+    }
+
+    /// The `once` marks that are done on the keys with this prefix, in order.
+    pub async fn marks(&self, prefix: impl Into<String>) -> Result<Vec<Mark>> {
+        let (prefix, page_size) = (prefix.into(), MAX_BATCH as i32);
+        let mut request = ListMarksRequest { prefix, page_size, ..Default::default() };
+        let mut marks = Vec::new();
+        loop {
+            let page = self.call(request.clone()).await?;
+            marks.extend(page.marks);
+            if page.next_page_token.is_empty() {
+                return Ok(marks);
+            }
+            request.page_token = page.next_page_token;
+        }
     }
 }

@@ -37,6 +37,8 @@ pub mod reason {
     pub const NO_SUCH_RUN: &str = "NO_SUCH_RUN";
     /// `FAILED_PRECONDITION`: the job cannot be deleted while a runner is connected.
     pub const JOB_IN_USE: &str = "JOB_IN_USE";
+    /// `OUT_OF_RANGE`: the history cannot tell who held the key at that time.
+    pub const HISTORY_INCOMPLETE: &str = "HISTORY_INCOMPLETE";
     /// `UNAVAILABLE`: grants are paused after a database failover or restore.
     pub const RECOVERING: &str = "RECOVERING";
     /// `UNAVAILABLE`: the database did not answer, so the outcome is unknown.

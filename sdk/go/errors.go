@@ -32,6 +32,8 @@ var (
 	ErrNoSuchJob = errors.New("leasehold: there is no such job")
 	// ErrJobInUse means that the job cannot be deleted while a runner is connected.
 	ErrJobInUse = errors.New("leasehold: the job has a runner")
+	// ErrHistoryIncomplete means that the history is not whole for the time asked about.
+	ErrHistoryIncomplete = errors.New("leasehold: the history is incomplete")
 	// ErrUnavailable means that no server gave an answer. The call may have taken effect.
 	ErrUnavailable = errors.New("leasehold: the service is unavailable")
 	// ErrInvalid means that a request or a setting is malformed.
@@ -122,12 +124,13 @@ func (e *StatusError) Error() string {
 func (e *StatusError) Unwrap() error { return e.kind }
 
 var kindOfReason = map[string]error{
-	transport.ReasonAlreadyDone: ErrAlreadyDone,
-	transport.ReasonDisabled:    ErrDisabled,
-	transport.ReasonLeaseLost:   ErrLost,
-	transport.ReasonNoRunner:    ErrNoRunner,
-	transport.ReasonNoSuchJob:   ErrNoSuchJob,
-	transport.ReasonJobInUse:    ErrJobInUse,
+	transport.ReasonAlreadyDone:       ErrAlreadyDone,
+	transport.ReasonDisabled:          ErrDisabled,
+	transport.ReasonLeaseLost:         ErrLost,
+	transport.ReasonNoRunner:          ErrNoRunner,
+	transport.ReasonNoSuchJob:         ErrNoSuchJob,
+	transport.ReasonJobInUse:          ErrJobInUse,
+	transport.ReasonHistoryIncomplete: ErrHistoryIncomplete,
 }
 
 // errorOf gives the error of a call that was made under ctx.

@@ -45,6 +45,10 @@ pub const RUNNERS_PER_JOB: usize = 1000;
 pub const PAGE_SIZE: usize = 1000;
 /// Items in a page when the caller does not say.
 pub const DEFAULT_PAGE_SIZE: usize = 100;
+/// Stored events that one page of a search sifts: about 15,000 of them.
+pub const SEARCH_BYTES: u64 = 4 << 20;
+/// A commit's revision is at most this far past its events' times, since an older decision is void.
+pub const COMMIT_LAG: Duration = Duration::from_secs(3);
 /// A page or Watch message is cut once past this. With the largest item it stays under gRPC's 4 MiB.
 pub const MESSAGE_CUT_BYTES: usize = 1 << 20;
 /// A Watch's snapshot up to this size is read at once. Larger ones share `SNAPSHOT_BYTES`.

@@ -2,7 +2,8 @@
 
 use std::process::ExitCode;
 
-use leasehold_client::proto::Lock;
+use jiff::Timestamp;
+use leasehold_client::proto::{Lease, LeaseState, Lock};
 
 use crate::failure::Failure;
 use crate::options::Connection;
@@ -12,6 +13,9 @@ use crate::output::{self, Format, Table, show};
 pub struct Args {
     /// The key to show
     key: String,
+    /// Show who held it at a past time, such as 03:12, "2027-01-02 03:12 UTC" or "2h ago"
+    #[arg(long, value_name = "TIME", value_parser = crate::time::parse, allow_hyphen_values = true)]
+    at: Option<Timestamp>,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -19,9 +23,41 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode, Failure> {
-    let lock = args.connection.client()?.get(args.key).await?;
-    if args.format.json { output::json_line("Lock", &lock) } else { print(&lock) }?;
+    let client = args.connection.client()?;
+    if let Some(time) = args.at {
+        let past = client.holders_at(&args.key, time.try_into()?).await?;
+        match args.format.json {
+            true => output::json_line("ListPastHoldersResponse", &past),
+            false => print_past(&args.key, time, &past.holders),
+        }?;
+        if !past.warning.is_empty() {
+            output::note(past.warning);
+        }
+    } else {
+        let lock = client.get(args.key).await?;
+        if args.format.json { output::json_line("Lock", &lock) } else { print(&lock) }?;
+    }
     Ok(ExitCode::SUCCESS)
+}
+
+/// It names the time, to show how it was understood.
+fn print_past(key: &str, time: Timestamp, holders: &[Lease]) -> Result<(), Failure> {
+    if holders.is_empty() {
+        return output::line(format_args!("nobody held {key} at {time:.3}"));
+    }
+    let mut table = Table::new(["KEY", "AT", "OWNER", "TOKEN", "MODE", "SINCE", "UNTIL"]);
+    for lease in holders {
+        table.row([
+            key.into(),
+            format!("{time:.3}"),
+            lease.owner.clone(),
+            lease.token.to_string(),
+            show::mode(lease.mode()),
+            show::time(lease.acquire_time),
+            show::time(lease.expire_time.filter(|_| lease.state() == LeaseState::Ended)),
+        ]);
+    }
+    table.print()
 }
 
 fn print(lock: &Lock) -> Result<(), Failure> {

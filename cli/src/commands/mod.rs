@@ -21,6 +21,7 @@ mod job;
 mod jobs;
 mod list;
 mod logs;
+mod marks;
 mod migrate;
 mod recovery;
 mod release;
@@ -67,12 +68,14 @@ pub enum Command {
     Delete(delete::Args),
     /// Show the keys that are held, awaited or disabled
     List(list::Args),
-    /// Show one key, its holders and its line
+    /// Show one key, its holders and its line, or who held it at a past time
     Get(get::Args),
     /// Show the present state, then each change
     Watch(watch::Args),
     /// Show past events, newest first
     History(history::Args),
+    /// Show the --once marks that are done
+    Marks(marks::Args),
     /// Tell whether a token belongs to a live lease
     Check(check::Args),
     /// Tell whether the service is ready
@@ -124,6 +127,7 @@ impl Command {
             Self::Get(args) => get::run(args).await,
             Self::Watch(args) => watch::run(args).await,
             Self::History(args) => history::run(args).await,
+            Self::Marks(args) => marks::run(args).await,
             Self::Check(args) => check::run(args).await,
             Self::Health(args) => health::run(args).await,
             Self::Revoke(args) => revoke::run(args).await,

@@ -1,5 +1,7 @@
 //! The contract's messages in words and rows.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 use leasehold_proto::v1::{Attempt, Event, Lease, LeaseState, Lock, Mode, Outcome, Recovery, Run};
 
@@ -9,6 +11,11 @@ use super::Table;
 pub fn time(time: Option<prost_types::Timestamp>) -> String {
     let time = time.and_then(|time| Timestamp::from_second(time.seconds).ok());
     time.map(|time| time.to_string()).unwrap_or_default()
+}
+
+fn to_the_millisecond(span: prost_types::Duration) -> humantime::FormattedDuration {
+    let span = Duration::try_from(span).unwrap_or_default();
+    humantime::format_duration(Duration::from_millis(span.as_millis() as u64))
 }
 
 /// An enum value without its prefix: `EVENT_KIND_ACQUIRED` is "acquired".
@@ -72,6 +79,7 @@ pub fn event_row(event: &Event) -> [String; 6] {
         lease.map(|lease| lease.token.to_string()).unwrap_or_default(),
         details([
             (outcome != Outcome::Unspecified).then(|| word(outcome.as_str_name())),
+            event.waited.map(|span| format!("waited {}", to_the_millisecond(span))),
             event.exit_code.map(|code| format!("exit code {code}")),
             (!event.once.is_empty()).then(|| format!("once {}", event.once)),
             (!event.actor.is_empty()).then(|| format!("by {}", event.actor)),

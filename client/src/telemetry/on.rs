@@ -97,6 +97,7 @@ fn reason(error: &Error) -> &'static str {
         | Error::NoSuchJob(_)
         | Error::NoSuchRun(_)
         | Error::JobInUse(_)
+        | Error::HistoryIncomplete(_)
         | Error::Other { .. } => "other",
     }
 }

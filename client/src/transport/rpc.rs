@@ -121,6 +121,9 @@ rpcs! { LockServiceClient:
     get(GetRequest, namespace) -> GetResponse {}
     list(ListRequest, namespace) -> ListResponse {}
     history(HistoryRequest, namespace) -> HistoryResponse {}
+    search_history(SearchHistoryRequest, namespace) -> SearchHistoryResponse {}
+    list_past_holders(ListPastHoldersRequest, namespace) -> ListPastHoldersResponse {}
+    list_marks(ListMarksRequest, namespace) -> ListMarksResponse {}
 }
 
 rpcs! { JobServiceClient:

@@ -10,6 +10,7 @@ import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	durationpb "google.golang.org/protobuf/types/known/durationpb"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
@@ -1113,9 +1114,10 @@ func (x *HistoryRequest) GetPageToken() string {
 }
 
 type HistoryResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Events        []*Event               `protobuf:"bytes,1,rep,name=events,proto3" json:"events,omitempty"`
-	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Events []*Event               `protobuf:"bytes,1,rep,name=events,proto3" json:"events,omitempty"`
+	// As in SearchHistoryResponse.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1164,6 +1166,443 @@ func (x *HistoryResponse) GetNextPageToken() string {
 	return ""
 }
 
+// An event must pass every filter that is set.
+type SearchHistoryRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Key       string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Prefix    string                 `protobuf:"bytes,3,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	// Events at this time or later.
+	StartTime *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
+	// Events before this time.
+	EndTime *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
+	// Events of any of these kinds.
+	Kinds         []EventKind `protobuf:"varint,6,rep,packed,name=kinds,proto3,enum=leasehold.v1.EventKind" json:"kinds,omitempty"`
+	Actor         string      `protobuf:"bytes,7,opt,name=actor,proto3" json:"actor,omitempty"`
+	PageSize      int32       `protobuf:"varint,8,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string      `protobuf:"bytes,9,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SearchHistoryRequest) Reset() {
+	*x = SearchHistoryRequest{}
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SearchHistoryRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SearchHistoryRequest) ProtoMessage() {}
+
+func (x *SearchHistoryRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SearchHistoryRequest.ProtoReflect.Descriptor instead.
+func (*SearchHistoryRequest) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *SearchHistoryRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *SearchHistoryRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *SearchHistoryRequest) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *SearchHistoryRequest) GetStartTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.StartTime
+	}
+	return nil
+}
+
+func (x *SearchHistoryRequest) GetEndTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.EndTime
+	}
+	return nil
+}
+
+func (x *SearchHistoryRequest) GetKinds() []EventKind {
+	if x != nil {
+		return x.Kinds
+	}
+	return nil
+}
+
+func (x *SearchHistoryRequest) GetActor() string {
+	if x != nil {
+		return x.Actor
+	}
+	return ""
+}
+
+func (x *SearchHistoryRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *SearchHistoryRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+type SearchHistoryResponse struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Events []*Event               `protobuf:"bytes,1,rep,name=events,proto3" json:"events,omitempty"`
+	// A page does a bounded amount of work, so even an empty one may have a next.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	// Set on the last page if the history is not whole for the times asked for.
+	Warning       string `protobuf:"bytes,3,opt,name=warning,proto3" json:"warning,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SearchHistoryResponse) Reset() {
+	*x = SearchHistoryResponse{}
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SearchHistoryResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SearchHistoryResponse) ProtoMessage() {}
+
+func (x *SearchHistoryResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SearchHistoryResponse.ProtoReflect.Descriptor instead.
+func (*SearchHistoryResponse) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *SearchHistoryResponse) GetEvents() []*Event {
+	if x != nil {
+		return x.Events
+	}
+	return nil
+}
+
+func (x *SearchHistoryResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
+func (x *SearchHistoryResponse) GetWarning() string {
+	if x != nil {
+		return x.Warning
+	}
+	return ""
+}
+
+type ListPastHoldersRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Key       string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	// Required, and not in the future by the database's clock.
+	Time          *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=time,proto3" json:"time,omitempty"`
+	PageToken     string                 `protobuf:"bytes,4,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPastHoldersRequest) Reset() {
+	*x = ListPastHoldersRequest{}
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPastHoldersRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPastHoldersRequest) ProtoMessage() {}
+
+func (x *ListPastHoldersRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPastHoldersRequest.ProtoReflect.Descriptor instead.
+func (*ListPastHoldersRequest) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *ListPastHoldersRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ListPastHoldersRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *ListPastHoldersRequest) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *ListPastHoldersRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+type ListPastHoldersResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The leases that had the key then, even if revoked or cooling. Each is shown as it is now, so
+	// the `expire_time` of one that has ended is when it did.
+	Holders []*Lease `protobuf:"bytes,1,rep,name=holders,proto3" json:"holders,omitempty"`
+	// As in SearchHistoryResponse: nobody held the key only if every page is empty.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	// Set on the last page if the history is not whole from that time on, so holders may be missing.
+	Warning       string `protobuf:"bytes,3,opt,name=warning,proto3" json:"warning,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPastHoldersResponse) Reset() {
+	*x = ListPastHoldersResponse{}
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPastHoldersResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPastHoldersResponse) ProtoMessage() {}
+
+func (x *ListPastHoldersResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPastHoldersResponse.ProtoReflect.Descriptor instead.
+func (*ListPastHoldersResponse) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *ListPastHoldersResponse) GetHolders() []*Lease {
+	if x != nil {
+		return x.Holders
+	}
+	return nil
+}
+
+func (x *ListPastHoldersResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
+func (x *ListPastHoldersResponse) GetWarning() string {
+	if x != nil {
+		return x.Warning
+	}
+	return ""
+}
+
+// A mark must pass both `key` and `prefix`, where they are set.
+type ListMarksRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Key           string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Prefix        string                 `protobuf:"bytes,3,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	PageSize      int32                  `protobuf:"varint,4,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,5,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListMarksRequest) Reset() {
+	*x = ListMarksRequest{}
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListMarksRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListMarksRequest) ProtoMessage() {}
+
+func (x *ListMarksRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListMarksRequest.ProtoReflect.Descriptor instead.
+func (*ListMarksRequest) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *ListMarksRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ListMarksRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *ListMarksRequest) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *ListMarksRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListMarksRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+type ListMarksResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Marks []*Mark                `protobuf:"bytes,1,rep,name=marks,proto3" json:"marks,omitempty"`
+	// As in SearchHistoryResponse.
+	NextPageToken string `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListMarksResponse) Reset() {
+	*x = ListMarksResponse{}
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListMarksResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListMarksResponse) ProtoMessage() {}
+
+func (x *ListMarksResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListMarksResponse.ProtoReflect.Descriptor instead.
+func (*ListMarksResponse) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *ListMarksResponse) GetMarks() []*Mark {
+	if x != nil {
+		return x.Marks
+	}
+	return nil
+}
+
+func (x *ListMarksResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
 // Fields mean what they do in AcquireRequest.
 type AcquireAllRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1182,7 +1621,7 @@ type AcquireAllRequest struct {
 
 func (x *AcquireAllRequest) Reset() {
 	*x = AcquireAllRequest{}
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[17]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1194,7 +1633,7 @@ func (x *AcquireAllRequest) String() string {
 func (*AcquireAllRequest) ProtoMessage() {}
 
 func (x *AcquireAllRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[17]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1207,7 +1646,7 @@ func (x *AcquireAllRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AcquireAllRequest.ProtoReflect.Descriptor instead.
 func (*AcquireAllRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{17}
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *AcquireAllRequest) GetNamespace() string {
@@ -1285,7 +1724,7 @@ type AcquireAllResponse struct {
 
 func (x *AcquireAllResponse) Reset() {
 	*x = AcquireAllResponse{}
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[18]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1297,7 +1736,7 @@ func (x *AcquireAllResponse) String() string {
 func (*AcquireAllResponse) ProtoMessage() {}
 
 func (x *AcquireAllResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[18]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1310,7 +1749,7 @@ func (x *AcquireAllResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AcquireAllResponse.ProtoReflect.Descriptor instead.
 func (*AcquireAllResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{18}
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *AcquireAllResponse) GetLeaseId() string {
@@ -1354,7 +1793,7 @@ type ClaimRequest struct {
 
 func (x *ClaimRequest) Reset() {
 	*x = ClaimRequest{}
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[19]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1366,7 +1805,7 @@ func (x *ClaimRequest) String() string {
 func (*ClaimRequest) ProtoMessage() {}
 
 func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[19]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1379,7 +1818,7 @@ func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimRequest.ProtoReflect.Descriptor instead.
 func (*ClaimRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{19}
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ClaimRequest) GetNamespace() string {
@@ -1464,7 +1903,7 @@ type ClaimResponse struct {
 
 func (x *ClaimResponse) Reset() {
 	*x = ClaimResponse{}
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[20]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1476,7 +1915,7 @@ func (x *ClaimResponse) String() string {
 func (*ClaimResponse) ProtoMessage() {}
 
 func (x *ClaimResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[20]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1489,7 +1928,7 @@ func (x *ClaimResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimResponse.ProtoReflect.Descriptor instead.
 func (*ClaimResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{20}
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ClaimResponse) GetLeaseId() string {
@@ -1524,7 +1963,7 @@ type BatchRenewRequest struct {
 
 func (x *BatchRenewRequest) Reset() {
 	*x = BatchRenewRequest{}
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[21]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1536,7 +1975,7 @@ func (x *BatchRenewRequest) String() string {
 func (*BatchRenewRequest) ProtoMessage() {}
 
 func (x *BatchRenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[21]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1549,7 +1988,7 @@ func (x *BatchRenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRenewRequest.ProtoReflect.Descriptor instead.
 func (*BatchRenewRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{21}
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *BatchRenewRequest) GetNamespace() string {
@@ -1576,7 +2015,7 @@ type BatchRenewResponse struct {
 
 func (x *BatchRenewResponse) Reset() {
 	*x = BatchRenewResponse{}
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[22]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1588,7 +2027,7 @@ func (x *BatchRenewResponse) String() string {
 func (*BatchRenewResponse) ProtoMessage() {}
 
 func (x *BatchRenewResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[22]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1601,7 +2040,7 @@ func (x *BatchRenewResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRenewResponse.ProtoReflect.Descriptor instead.
 func (*BatchRenewResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{22}
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *BatchRenewResponse) GetResponses() []*RenewResponse {
@@ -1622,7 +2061,7 @@ type BatchReleaseRequest struct {
 
 func (x *BatchReleaseRequest) Reset() {
 	*x = BatchReleaseRequest{}
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[23]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1634,7 +2073,7 @@ func (x *BatchReleaseRequest) String() string {
 func (*BatchReleaseRequest) ProtoMessage() {}
 
 func (x *BatchReleaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[23]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1647,7 +2086,7 @@ func (x *BatchReleaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchReleaseRequest.ProtoReflect.Descriptor instead.
 func (*BatchReleaseRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{23}
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *BatchReleaseRequest) GetNamespace() string {
@@ -1674,7 +2113,7 @@ type BatchReleaseResponse struct {
 
 func (x *BatchReleaseResponse) Reset() {
 	*x = BatchReleaseResponse{}
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[24]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1686,7 +2125,7 @@ func (x *BatchReleaseResponse) String() string {
 func (*BatchReleaseResponse) ProtoMessage() {}
 
 func (x *BatchReleaseResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_lock_service_proto_msgTypes[24]
+	mi := &file_leasehold_v1_lock_service_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1699,7 +2138,7 @@ func (x *BatchReleaseResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchReleaseResponse.ProtoReflect.Descriptor instead.
 func (*BatchReleaseResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{24}
+	return file_leasehold_v1_lock_service_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *BatchReleaseResponse) GetResponses() []*ReleaseResponse {
@@ -1713,7 +2152,7 @@ var File_leasehold_v1_lock_service_proto protoreflect.FileDescriptor
 
 const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1fleasehold/v1/lock_service.proto\x12\fleasehold.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cleasehold/v1/resources.proto\"\xc7\x04\n" +
+	"\x1fleasehold/v1/lock_service.proto\x12\fleasehold.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cleasehold/v1/resources.proto\"\xc7\x04\n" +
 	"\x0eAcquireRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x14\n" +
@@ -1798,6 +2237,42 @@ const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"page_token\x18\x04 \x01(\tR\tpageToken\"f\n" +
 	"\x0fHistoryResponse\x12+\n" +
 	"\x06events\x18\x01 \x03(\v2\x13.leasehold.v1.EventR\x06events\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xd1\x02\n" +
+	"\x14SearchHistoryRequest\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n" +
+	"\x06prefix\x18\x03 \x01(\tR\x06prefix\x129\n" +
+	"\n" +
+	"start_time\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tstartTime\x125\n" +
+	"\bend_time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12-\n" +
+	"\x05kinds\x18\x06 \x03(\x0e2\x17.leasehold.v1.EventKindR\x05kinds\x12\x14\n" +
+	"\x05actor\x18\a \x01(\tR\x05actor\x12\x1b\n" +
+	"\tpage_size\x18\b \x01(\x05R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\t \x01(\tR\tpageToken\"\x86\x01\n" +
+	"\x15SearchHistoryResponse\x12+\n" +
+	"\x06events\x18\x01 \x03(\v2\x13.leasehold.v1.EventR\x06events\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\x12\x18\n" +
+	"\awarning\x18\x03 \x01(\tR\awarning\"\x97\x01\n" +
+	"\x16ListPastHoldersRequest\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12.\n" +
+	"\x04time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x04 \x01(\tR\tpageToken\"\x8a\x01\n" +
+	"\x17ListPastHoldersResponse\x12-\n" +
+	"\aholders\x18\x01 \x03(\v2\x13.leasehold.v1.LeaseR\aholders\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\x12\x18\n" +
+	"\awarning\x18\x03 \x01(\tR\awarning\"\x96\x01\n" +
+	"\x10ListMarksRequest\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n" +
+	"\x06prefix\x18\x03 \x01(\tR\x06prefix\x12\x1b\n" +
+	"\tpage_size\x18\x04 \x01(\x05R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x05 \x01(\tR\tpageToken\"e\n" +
+	"\x11ListMarksResponse\x12(\n" +
+	"\x05marks\x18\x01 \x03(\v2\x12.leasehold.v1.MarkR\x05marks\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xb8\x03\n" +
 	"\x11AcquireAllRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
@@ -1845,7 +2320,7 @@ const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x128\n" +
 	"\brequests\x18\x02 \x03(\v2\x1c.leasehold.v1.ReleaseRequestR\brequests\"S\n" +
 	"\x14BatchReleaseResponse\x12;\n" +
-	"\tresponses\x18\x01 \x03(\v2\x1d.leasehold.v1.ReleaseResponseR\tresponses2\xe3\x06\n" +
+	"\tresponses\x18\x01 \x03(\v2\x1d.leasehold.v1.ReleaseResponseR\tresponses2\xeb\b\n" +
 	"\vLockService\x12F\n" +
 	"\aAcquire\x12\x1c.leasehold.v1.AcquireRequest\x1a\x1d.leasehold.v1.AcquireResponse\x12@\n" +
 	"\x05Renew\x12\x1a.leasehold.v1.RenewRequest\x1a\x1b.leasehold.v1.RenewResponse\x12F\n" +
@@ -1854,7 +2329,10 @@ const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"\x05Check\x12\x1a.leasehold.v1.CheckRequest\x1a\x1b.leasehold.v1.CheckResponse\x12:\n" +
 	"\x03Get\x12\x18.leasehold.v1.GetRequest\x1a\x19.leasehold.v1.GetResponse\x12=\n" +
 	"\x04List\x12\x19.leasehold.v1.ListRequest\x1a\x1a.leasehold.v1.ListResponse\x12F\n" +
-	"\aHistory\x12\x1c.leasehold.v1.HistoryRequest\x1a\x1d.leasehold.v1.HistoryResponse\x12O\n" +
+	"\aHistory\x12\x1c.leasehold.v1.HistoryRequest\x1a\x1d.leasehold.v1.HistoryResponse\x12X\n" +
+	"\rSearchHistory\x12\".leasehold.v1.SearchHistoryRequest\x1a#.leasehold.v1.SearchHistoryResponse\x12^\n" +
+	"\x0fListPastHolders\x12$.leasehold.v1.ListPastHoldersRequest\x1a%.leasehold.v1.ListPastHoldersResponse\x12L\n" +
+	"\tListMarks\x12\x1e.leasehold.v1.ListMarksRequest\x1a\x1f.leasehold.v1.ListMarksResponse\x12O\n" +
 	"\n" +
 	"AcquireAll\x12\x1f.leasehold.v1.AcquireAllRequest\x1a .leasehold.v1.AcquireAllResponse\x12@\n" +
 	"\x05Claim\x12\x1a.leasehold.v1.ClaimRequest\x1a\x1b.leasehold.v1.ClaimResponse\x12O\n" +
@@ -1875,109 +2353,131 @@ func file_leasehold_v1_lock_service_proto_rawDescGZIP() []byte {
 	return file_leasehold_v1_lock_service_proto_rawDescData
 }
 
-var file_leasehold_v1_lock_service_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
+var file_leasehold_v1_lock_service_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_leasehold_v1_lock_service_proto_goTypes = []any{
-	(*AcquireRequest)(nil),       // 0: leasehold.v1.AcquireRequest
-	(*AcquireResponse)(nil),      // 1: leasehold.v1.AcquireResponse
-	(*RenewRequest)(nil),         // 2: leasehold.v1.RenewRequest
-	(*RenewResponse)(nil),        // 3: leasehold.v1.RenewResponse
-	(*ReleaseRequest)(nil),       // 4: leasehold.v1.ReleaseRequest
-	(*ReleaseResponse)(nil),      // 5: leasehold.v1.ReleaseResponse
-	(*WatchRequest)(nil),         // 6: leasehold.v1.WatchRequest
-	(*WatchResponse)(nil),        // 7: leasehold.v1.WatchResponse
-	(*Snapshot)(nil),             // 8: leasehold.v1.Snapshot
-	(*CheckRequest)(nil),         // 9: leasehold.v1.CheckRequest
-	(*CheckResponse)(nil),        // 10: leasehold.v1.CheckResponse
-	(*GetRequest)(nil),           // 11: leasehold.v1.GetRequest
-	(*GetResponse)(nil),          // 12: leasehold.v1.GetResponse
-	(*ListRequest)(nil),          // 13: leasehold.v1.ListRequest
-	(*ListResponse)(nil),         // 14: leasehold.v1.ListResponse
-	(*HistoryRequest)(nil),       // 15: leasehold.v1.HistoryRequest
-	(*HistoryResponse)(nil),      // 16: leasehold.v1.HistoryResponse
-	(*AcquireAllRequest)(nil),    // 17: leasehold.v1.AcquireAllRequest
-	(*AcquireAllResponse)(nil),   // 18: leasehold.v1.AcquireAllResponse
-	(*ClaimRequest)(nil),         // 19: leasehold.v1.ClaimRequest
-	(*ClaimResponse)(nil),        // 20: leasehold.v1.ClaimResponse
-	(*BatchRenewRequest)(nil),    // 21: leasehold.v1.BatchRenewRequest
-	(*BatchRenewResponse)(nil),   // 22: leasehold.v1.BatchRenewResponse
-	(*BatchReleaseRequest)(nil),  // 23: leasehold.v1.BatchReleaseRequest
-	(*BatchReleaseResponse)(nil), // 24: leasehold.v1.BatchReleaseResponse
-	nil,                          // 25: leasehold.v1.AcquireRequest.MetadataEntry
-	nil,                          // 26: leasehold.v1.AcquireAllRequest.MetadataEntry
-	nil,                          // 27: leasehold.v1.ClaimRequest.MetadataEntry
-	(*durationpb.Duration)(nil),  // 28: google.protobuf.Duration
-	(Mode)(0),                    // 29: leasehold.v1.Mode
-	(*Lease)(nil),                // 30: leasehold.v1.Lease
-	(Outcome)(0),                 // 31: leasehold.v1.Outcome
-	(*Event)(nil),                // 32: leasehold.v1.Event
-	(*Lock)(nil),                 // 33: leasehold.v1.Lock
+	(*AcquireRequest)(nil),          // 0: leasehold.v1.AcquireRequest
+	(*AcquireResponse)(nil),         // 1: leasehold.v1.AcquireResponse
+	(*RenewRequest)(nil),            // 2: leasehold.v1.RenewRequest
+	(*RenewResponse)(nil),           // 3: leasehold.v1.RenewResponse
+	(*ReleaseRequest)(nil),          // 4: leasehold.v1.ReleaseRequest
+	(*ReleaseResponse)(nil),         // 5: leasehold.v1.ReleaseResponse
+	(*WatchRequest)(nil),            // 6: leasehold.v1.WatchRequest
+	(*WatchResponse)(nil),           // 7: leasehold.v1.WatchResponse
+	(*Snapshot)(nil),                // 8: leasehold.v1.Snapshot
+	(*CheckRequest)(nil),            // 9: leasehold.v1.CheckRequest
+	(*CheckResponse)(nil),           // 10: leasehold.v1.CheckResponse
+	(*GetRequest)(nil),              // 11: leasehold.v1.GetRequest
+	(*GetResponse)(nil),             // 12: leasehold.v1.GetResponse
+	(*ListRequest)(nil),             // 13: leasehold.v1.ListRequest
+	(*ListResponse)(nil),            // 14: leasehold.v1.ListResponse
+	(*HistoryRequest)(nil),          // 15: leasehold.v1.HistoryRequest
+	(*HistoryResponse)(nil),         // 16: leasehold.v1.HistoryResponse
+	(*SearchHistoryRequest)(nil),    // 17: leasehold.v1.SearchHistoryRequest
+	(*SearchHistoryResponse)(nil),   // 18: leasehold.v1.SearchHistoryResponse
+	(*ListPastHoldersRequest)(nil),  // 19: leasehold.v1.ListPastHoldersRequest
+	(*ListPastHoldersResponse)(nil), // 20: leasehold.v1.ListPastHoldersResponse
+	(*ListMarksRequest)(nil),        // 21: leasehold.v1.ListMarksRequest
+	(*ListMarksResponse)(nil),       // 22: leasehold.v1.ListMarksResponse
+	(*AcquireAllRequest)(nil),       // 23: leasehold.v1.AcquireAllRequest
+	(*AcquireAllResponse)(nil),      // 24: leasehold.v1.AcquireAllResponse
+	(*ClaimRequest)(nil),            // 25: leasehold.v1.ClaimRequest
+	(*ClaimResponse)(nil),           // 26: leasehold.v1.ClaimResponse
+	(*BatchRenewRequest)(nil),       // 27: leasehold.v1.BatchRenewRequest
+	(*BatchRenewResponse)(nil),      // 28: leasehold.v1.BatchRenewResponse
+	(*BatchReleaseRequest)(nil),     // 29: leasehold.v1.BatchReleaseRequest
+	(*BatchReleaseResponse)(nil),    // 30: leasehold.v1.BatchReleaseResponse
+	nil,                             // 31: leasehold.v1.AcquireRequest.MetadataEntry
+	nil,                             // 32: leasehold.v1.AcquireAllRequest.MetadataEntry
+	nil,                             // 33: leasehold.v1.ClaimRequest.MetadataEntry
+	(*durationpb.Duration)(nil),     // 34: google.protobuf.Duration
+	(Mode)(0),                       // 35: leasehold.v1.Mode
+	(*Lease)(nil),                   // 36: leasehold.v1.Lease
+	(Outcome)(0),                    // 37: leasehold.v1.Outcome
+	(*Event)(nil),                   // 38: leasehold.v1.Event
+	(*Lock)(nil),                    // 39: leasehold.v1.Lock
+	(*timestamppb.Timestamp)(nil),   // 40: google.protobuf.Timestamp
+	(EventKind)(0),                  // 41: leasehold.v1.EventKind
+	(*Mark)(nil),                    // 42: leasehold.v1.Mark
 }
 var file_leasehold_v1_lock_service_proto_depIdxs = []int32{
-	28, // 0: leasehold.v1.AcquireRequest.ttl:type_name -> google.protobuf.Duration
-	28, // 1: leasehold.v1.AcquireRequest.wait:type_name -> google.protobuf.Duration
-	29, // 2: leasehold.v1.AcquireRequest.mode:type_name -> leasehold.v1.Mode
-	25, // 3: leasehold.v1.AcquireRequest.metadata:type_name -> leasehold.v1.AcquireRequest.MetadataEntry
-	28, // 4: leasehold.v1.AcquireRequest.max_hold:type_name -> google.protobuf.Duration
-	28, // 5: leasehold.v1.AcquireRequest.min_hold:type_name -> google.protobuf.Duration
-	28, // 6: leasehold.v1.AcquireRequest.remember:type_name -> google.protobuf.Duration
-	30, // 7: leasehold.v1.AcquireResponse.lease:type_name -> leasehold.v1.Lease
-	28, // 8: leasehold.v1.AcquireResponse.valid_for:type_name -> google.protobuf.Duration
-	28, // 9: leasehold.v1.RenewRequest.ttl:type_name -> google.protobuf.Duration
-	30, // 10: leasehold.v1.RenewResponse.lease:type_name -> leasehold.v1.Lease
-	28, // 11: leasehold.v1.RenewResponse.valid_for:type_name -> google.protobuf.Duration
-	31, // 12: leasehold.v1.ReleaseRequest.outcome:type_name -> leasehold.v1.Outcome
+	34, // 0: leasehold.v1.AcquireRequest.ttl:type_name -> google.protobuf.Duration
+	34, // 1: leasehold.v1.AcquireRequest.wait:type_name -> google.protobuf.Duration
+	35, // 2: leasehold.v1.AcquireRequest.mode:type_name -> leasehold.v1.Mode
+	31, // 3: leasehold.v1.AcquireRequest.metadata:type_name -> leasehold.v1.AcquireRequest.MetadataEntry
+	34, // 4: leasehold.v1.AcquireRequest.max_hold:type_name -> google.protobuf.Duration
+	34, // 5: leasehold.v1.AcquireRequest.min_hold:type_name -> google.protobuf.Duration
+	34, // 6: leasehold.v1.AcquireRequest.remember:type_name -> google.protobuf.Duration
+	36, // 7: leasehold.v1.AcquireResponse.lease:type_name -> leasehold.v1.Lease
+	34, // 8: leasehold.v1.AcquireResponse.valid_for:type_name -> google.protobuf.Duration
+	34, // 9: leasehold.v1.RenewRequest.ttl:type_name -> google.protobuf.Duration
+	36, // 10: leasehold.v1.RenewResponse.lease:type_name -> leasehold.v1.Lease
+	34, // 11: leasehold.v1.RenewResponse.valid_for:type_name -> google.protobuf.Duration
+	37, // 12: leasehold.v1.ReleaseRequest.outcome:type_name -> leasehold.v1.Outcome
 	8,  // 13: leasehold.v1.WatchResponse.snapshot:type_name -> leasehold.v1.Snapshot
-	32, // 14: leasehold.v1.WatchResponse.events:type_name -> leasehold.v1.Event
-	33, // 15: leasehold.v1.Snapshot.locks:type_name -> leasehold.v1.Lock
-	33, // 16: leasehold.v1.GetResponse.lock:type_name -> leasehold.v1.Lock
-	33, // 17: leasehold.v1.ListResponse.locks:type_name -> leasehold.v1.Lock
-	32, // 18: leasehold.v1.HistoryResponse.events:type_name -> leasehold.v1.Event
-	28, // 19: leasehold.v1.AcquireAllRequest.ttl:type_name -> google.protobuf.Duration
-	28, // 20: leasehold.v1.AcquireAllRequest.wait:type_name -> google.protobuf.Duration
-	29, // 21: leasehold.v1.AcquireAllRequest.mode:type_name -> leasehold.v1.Mode
-	26, // 22: leasehold.v1.AcquireAllRequest.metadata:type_name -> leasehold.v1.AcquireAllRequest.MetadataEntry
-	28, // 23: leasehold.v1.AcquireAllRequest.max_hold:type_name -> google.protobuf.Duration
-	30, // 24: leasehold.v1.AcquireAllResponse.leases:type_name -> leasehold.v1.Lease
-	28, // 25: leasehold.v1.AcquireAllResponse.valid_for:type_name -> google.protobuf.Duration
-	28, // 26: leasehold.v1.ClaimRequest.ttl:type_name -> google.protobuf.Duration
-	27, // 27: leasehold.v1.ClaimRequest.metadata:type_name -> leasehold.v1.ClaimRequest.MetadataEntry
-	28, // 28: leasehold.v1.ClaimRequest.max_hold:type_name -> google.protobuf.Duration
-	28, // 29: leasehold.v1.ClaimRequest.remember:type_name -> google.protobuf.Duration
-	30, // 30: leasehold.v1.ClaimResponse.leases:type_name -> leasehold.v1.Lease
-	28, // 31: leasehold.v1.ClaimResponse.valid_for:type_name -> google.protobuf.Duration
-	2,  // 32: leasehold.v1.BatchRenewRequest.requests:type_name -> leasehold.v1.RenewRequest
-	3,  // 33: leasehold.v1.BatchRenewResponse.responses:type_name -> leasehold.v1.RenewResponse
-	4,  // 34: leasehold.v1.BatchReleaseRequest.requests:type_name -> leasehold.v1.ReleaseRequest
-	5,  // 35: leasehold.v1.BatchReleaseResponse.responses:type_name -> leasehold.v1.ReleaseResponse
-	0,  // 36: leasehold.v1.LockService.Acquire:input_type -> leasehold.v1.AcquireRequest
-	2,  // 37: leasehold.v1.LockService.Renew:input_type -> leasehold.v1.RenewRequest
-	4,  // 38: leasehold.v1.LockService.Release:input_type -> leasehold.v1.ReleaseRequest
-	6,  // 39: leasehold.v1.LockService.Watch:input_type -> leasehold.v1.WatchRequest
-	9,  // 40: leasehold.v1.LockService.Check:input_type -> leasehold.v1.CheckRequest
-	11, // 41: leasehold.v1.LockService.Get:input_type -> leasehold.v1.GetRequest
-	13, // 42: leasehold.v1.LockService.List:input_type -> leasehold.v1.ListRequest
-	15, // 43: leasehold.v1.LockService.History:input_type -> leasehold.v1.HistoryRequest
-	17, // 44: leasehold.v1.LockService.AcquireAll:input_type -> leasehold.v1.AcquireAllRequest
-	19, // 45: leasehold.v1.LockService.Claim:input_type -> leasehold.v1.ClaimRequest
-	21, // 46: leasehold.v1.LockService.BatchRenew:input_type -> leasehold.v1.BatchRenewRequest
-	23, // 47: leasehold.v1.LockService.BatchRelease:input_type -> leasehold.v1.BatchReleaseRequest
-	1,  // 48: leasehold.v1.LockService.Acquire:output_type -> leasehold.v1.AcquireResponse
-	3,  // 49: leasehold.v1.LockService.Renew:output_type -> leasehold.v1.RenewResponse
-	5,  // 50: leasehold.v1.LockService.Release:output_type -> leasehold.v1.ReleaseResponse
-	7,  // 51: leasehold.v1.LockService.Watch:output_type -> leasehold.v1.WatchResponse
-	10, // 52: leasehold.v1.LockService.Check:output_type -> leasehold.v1.CheckResponse
-	12, // 53: leasehold.v1.LockService.Get:output_type -> leasehold.v1.GetResponse
-	14, // 54: leasehold.v1.LockService.List:output_type -> leasehold.v1.ListResponse
-	16, // 55: leasehold.v1.LockService.History:output_type -> leasehold.v1.HistoryResponse
-	18, // 56: leasehold.v1.LockService.AcquireAll:output_type -> leasehold.v1.AcquireAllResponse
-	20, // 57: leasehold.v1.LockService.Claim:output_type -> leasehold.v1.ClaimResponse
-	22, // 58: leasehold.v1.LockService.BatchRenew:output_type -> leasehold.v1.BatchRenewResponse
-	24, // 59: leasehold.v1.LockService.BatchRelease:output_type -> leasehold.v1.BatchReleaseResponse
-	48, // [48:60] is the sub-list for method output_type
-	36, // [36:48] is the sub-list for method input_type
-	36, // [36:36] is the sub-list for extension type_name
-	36, // [36:36] is the sub-list for extension extendee
-	0,  // [0:36] is the sub-list for field type_name
+	38, // 14: leasehold.v1.WatchResponse.events:type_name -> leasehold.v1.Event
+	39, // 15: leasehold.v1.Snapshot.locks:type_name -> leasehold.v1.Lock
+	39, // 16: leasehold.v1.GetResponse.lock:type_name -> leasehold.v1.Lock
+	39, // 17: leasehold.v1.ListResponse.locks:type_name -> leasehold.v1.Lock
+	38, // 18: leasehold.v1.HistoryResponse.events:type_name -> leasehold.v1.Event
+	40, // 19: leasehold.v1.SearchHistoryRequest.start_time:type_name -> google.protobuf.Timestamp
+	40, // 20: leasehold.v1.SearchHistoryRequest.end_time:type_name -> google.protobuf.Timestamp
+	41, // 21: leasehold.v1.SearchHistoryRequest.kinds:type_name -> leasehold.v1.EventKind
+	38, // 22: leasehold.v1.SearchHistoryResponse.events:type_name -> leasehold.v1.Event
+	40, // 23: leasehold.v1.ListPastHoldersRequest.time:type_name -> google.protobuf.Timestamp
+	36, // 24: leasehold.v1.ListPastHoldersResponse.holders:type_name -> leasehold.v1.Lease
+	42, // 25: leasehold.v1.ListMarksResponse.marks:type_name -> leasehold.v1.Mark
+	34, // 26: leasehold.v1.AcquireAllRequest.ttl:type_name -> google.protobuf.Duration
+	34, // 27: leasehold.v1.AcquireAllRequest.wait:type_name -> google.protobuf.Duration
+	35, // 28: leasehold.v1.AcquireAllRequest.mode:type_name -> leasehold.v1.Mode
+	32, // 29: leasehold.v1.AcquireAllRequest.metadata:type_name -> leasehold.v1.AcquireAllRequest.MetadataEntry
+	34, // 30: leasehold.v1.AcquireAllRequest.max_hold:type_name -> google.protobuf.Duration
+	36, // 31: leasehold.v1.AcquireAllResponse.leases:type_name -> leasehold.v1.Lease
+	34, // 32: leasehold.v1.AcquireAllResponse.valid_for:type_name -> google.protobuf.Duration
+	34, // 33: leasehold.v1.ClaimRequest.ttl:type_name -> google.protobuf.Duration
+	33, // 34: leasehold.v1.ClaimRequest.metadata:type_name -> leasehold.v1.ClaimRequest.MetadataEntry
+	34, // 35: leasehold.v1.ClaimRequest.max_hold:type_name -> google.protobuf.Duration
+	34, // 36: leasehold.v1.ClaimRequest.remember:type_name -> google.protobuf.Duration
+	36, // 37: leasehold.v1.ClaimResponse.leases:type_name -> leasehold.v1.Lease
+	34, // 38: leasehold.v1.ClaimResponse.valid_for:type_name -> google.protobuf.Duration
+	2,  // 39: leasehold.v1.BatchRenewRequest.requests:type_name -> leasehold.v1.RenewRequest
+	3,  // 40: leasehold.v1.BatchRenewResponse.responses:type_name -> leasehold.v1.RenewResponse
+	4,  // 41: leasehold.v1.BatchReleaseRequest.requests:type_name -> leasehold.v1.ReleaseRequest
+	5,  // 42: leasehold.v1.BatchReleaseResponse.responses:type_name -> leasehold.v1.ReleaseResponse
+	0,  // 43: leasehold.v1.LockService.Acquire:input_type -> leasehold.v1.AcquireRequest
+	2,  // 44: leasehold.v1.LockService.Renew:input_type -> leasehold.v1.RenewRequest
+	4,  // 45: leasehold.v1.LockService.Release:input_type -> leasehold.v1.ReleaseRequest
+	6,  // 46: leasehold.v1.LockService.Watch:input_type -> leasehold.v1.WatchRequest
+	9,  // 47: leasehold.v1.LockService.Check:input_type -> leasehold.v1.CheckRequest
+	11, // 48: leasehold.v1.LockService.Get:input_type -> leasehold.v1.GetRequest
+	13, // 49: leasehold.v1.LockService.List:input_type -> leasehold.v1.ListRequest
+	15, // 50: leasehold.v1.LockService.History:input_type -> leasehold.v1.HistoryRequest
+	17, // 51: leasehold.v1.LockService.SearchHistory:input_type -> leasehold.v1.SearchHistoryRequest
+	19, // 52: leasehold.v1.LockService.ListPastHolders:input_type -> leasehold.v1.ListPastHoldersRequest
+	21, // 53: leasehold.v1.LockService.ListMarks:input_type -> leasehold.v1.ListMarksRequest
+	23, // 54: leasehold.v1.LockService.AcquireAll:input_type -> leasehold.v1.AcquireAllRequest
+	25, // 55: leasehold.v1.LockService.Claim:input_type -> leasehold.v1.ClaimRequest
+	27, // 56: leasehold.v1.LockService.BatchRenew:input_type -> leasehold.v1.BatchRenewRequest
+	29, // 57: leasehold.v1.LockService.BatchRelease:input_type -> leasehold.v1.BatchReleaseRequest
+	1,  // 58: leasehold.v1.LockService.Acquire:output_type -> leasehold.v1.AcquireResponse
+	3,  // 59: leasehold.v1.LockService.Renew:output_type -> leasehold.v1.RenewResponse
+	5,  // 60: leasehold.v1.LockService.Release:output_type -> leasehold.v1.ReleaseResponse
+	7,  // 61: leasehold.v1.LockService.Watch:output_type -> leasehold.v1.WatchResponse
+	10, // 62: leasehold.v1.LockService.Check:output_type -> leasehold.v1.CheckResponse
+	12, // 63: leasehold.v1.LockService.Get:output_type -> leasehold.v1.GetResponse
+	14, // 64: leasehold.v1.LockService.List:output_type -> leasehold.v1.ListResponse
+	16, // 65: leasehold.v1.LockService.History:output_type -> leasehold.v1.HistoryResponse
+	18, // 66: leasehold.v1.LockService.SearchHistory:output_type -> leasehold.v1.SearchHistoryResponse
+	20, // 67: leasehold.v1.LockService.ListPastHolders:output_type -> leasehold.v1.ListPastHoldersResponse
+	22, // 68: leasehold.v1.LockService.ListMarks:output_type -> leasehold.v1.ListMarksResponse
+	24, // 69: leasehold.v1.LockService.AcquireAll:output_type -> leasehold.v1.AcquireAllResponse
+	26, // 70: leasehold.v1.LockService.Claim:output_type -> leasehold.v1.ClaimResponse
+	28, // 71: leasehold.v1.LockService.BatchRenew:output_type -> leasehold.v1.BatchRenewResponse
+	30, // 72: leasehold.v1.LockService.BatchRelease:output_type -> leasehold.v1.BatchReleaseResponse
+	58, // [58:73] is the sub-list for method output_type
+	43, // [43:58] is the sub-list for method input_type
+	43, // [43:43] is the sub-list for extension type_name
+	43, // [43:43] is the sub-list for extension extendee
+	0,  // [0:43] is the sub-list for field type_name
 }
 
 func init() { file_leasehold_v1_lock_service_proto_init() }
@@ -1997,7 +2497,7 @@ func file_leasehold_v1_lock_service_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_leasehold_v1_lock_service_proto_rawDesc), len(file_leasehold_v1_lock_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   28,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

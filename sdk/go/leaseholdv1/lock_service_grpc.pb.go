@@ -19,18 +19,21 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	LockService_Acquire_FullMethodName      = "/leasehold.v1.LockService/Acquire"
-	LockService_Renew_FullMethodName        = "/leasehold.v1.LockService/Renew"
-	LockService_Release_FullMethodName      = "/leasehold.v1.LockService/Release"
-	LockService_Watch_FullMethodName        = "/leasehold.v1.LockService/Watch"
-	LockService_Check_FullMethodName        = "/leasehold.v1.LockService/Check"
-	LockService_Get_FullMethodName          = "/leasehold.v1.LockService/Get"
-	LockService_List_FullMethodName         = "/leasehold.v1.LockService/List"
-	LockService_History_FullMethodName      = "/leasehold.v1.LockService/History"
-	LockService_AcquireAll_FullMethodName   = "/leasehold.v1.LockService/AcquireAll"
-	LockService_Claim_FullMethodName        = "/leasehold.v1.LockService/Claim"
-	LockService_BatchRenew_FullMethodName   = "/leasehold.v1.LockService/BatchRenew"
-	LockService_BatchRelease_FullMethodName = "/leasehold.v1.LockService/BatchRelease"
+	LockService_Acquire_FullMethodName         = "/leasehold.v1.LockService/Acquire"
+	LockService_Renew_FullMethodName           = "/leasehold.v1.LockService/Renew"
+	LockService_Release_FullMethodName         = "/leasehold.v1.LockService/Release"
+	LockService_Watch_FullMethodName           = "/leasehold.v1.LockService/Watch"
+	LockService_Check_FullMethodName           = "/leasehold.v1.LockService/Check"
+	LockService_Get_FullMethodName             = "/leasehold.v1.LockService/Get"
+	LockService_List_FullMethodName            = "/leasehold.v1.LockService/List"
+	LockService_History_FullMethodName         = "/leasehold.v1.LockService/History"
+	LockService_SearchHistory_FullMethodName   = "/leasehold.v1.LockService/SearchHistory"
+	LockService_ListPastHolders_FullMethodName = "/leasehold.v1.LockService/ListPastHolders"
+	LockService_ListMarks_FullMethodName       = "/leasehold.v1.LockService/ListMarks"
+	LockService_AcquireAll_FullMethodName      = "/leasehold.v1.LockService/AcquireAll"
+	LockService_Claim_FullMethodName           = "/leasehold.v1.LockService/Claim"
+	LockService_BatchRenew_FullMethodName      = "/leasehold.v1.LockService/BatchRenew"
+	LockService_BatchRelease_FullMethodName    = "/leasehold.v1.LockService/BatchRelease"
 )
 
 // LockServiceClient is the client API for LockService service.
@@ -69,6 +72,13 @@ type LockServiceClient interface {
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (*ListResponse, error)
 	// Shows past events, newest first.
 	History(ctx context.Context, in *HistoryRequest, opts ...grpc.CallOption) (*HistoryResponse, error)
+	// History with filters. It is a call of its own, so that an older server cannot ignore them.
+	SearchHistory(ctx context.Context, in *SearchHistoryRequest, opts ...grpc.CallOption) (*SearchHistoryResponse, error)
+	// Shows who held a key at a past time. If it finds nobody, and the history is not whole from that
+	// time on, it fails with OUT_OF_RANGE and the reason HISTORY_INCOMPLETE.
+	ListPastHolders(ctx context.Context, in *ListPastHoldersRequest, opts ...grpc.CallOption) (*ListPastHoldersResponse, error)
+	// Shows the `once` marks that are done, in order of key and mark.
+	ListMarks(ctx context.Context, in *ListMarksRequest, opts ...grpc.CallOption) (*ListMarksResponse, error)
 	// Takes all of the keys or none. Callers cannot deadlock, whatever order they name them in.
 	AcquireAll(ctx context.Context, in *AcquireAllRequest, opts ...grpc.CallOption) (*AcquireAllResponse, error)
 	// Takes whichever of the keys are free, in the order given. Never waits; may return none.
@@ -176,6 +186,36 @@ func (c *lockServiceClient) History(ctx context.Context, in *HistoryRequest, opt
 	return out, nil
 }
 
+func (c *lockServiceClient) SearchHistory(ctx context.Context, in *SearchHistoryRequest, opts ...grpc.CallOption) (*SearchHistoryResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(SearchHistoryResponse)
+	err := c.cc.Invoke(ctx, LockService_SearchHistory_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *lockServiceClient) ListPastHolders(ctx context.Context, in *ListPastHoldersRequest, opts ...grpc.CallOption) (*ListPastHoldersResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListPastHoldersResponse)
+	err := c.cc.Invoke(ctx, LockService_ListPastHolders_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *lockServiceClient) ListMarks(ctx context.Context, in *ListMarksRequest, opts ...grpc.CallOption) (*ListMarksResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListMarksResponse)
+	err := c.cc.Invoke(ctx, LockService_ListMarks_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *lockServiceClient) AcquireAll(ctx context.Context, in *AcquireAllRequest, opts ...grpc.CallOption) (*AcquireAllResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(AcquireAllResponse)
@@ -252,6 +292,13 @@ type LockServiceServer interface {
 	List(context.Context, *ListRequest) (*ListResponse, error)
 	// Shows past events, newest first.
 	History(context.Context, *HistoryRequest) (*HistoryResponse, error)
+	// History with filters. It is a call of its own, so that an older server cannot ignore them.
+	SearchHistory(context.Context, *SearchHistoryRequest) (*SearchHistoryResponse, error)
+	// Shows who held a key at a past time. If it finds nobody, and the history is not whole from that
+	// time on, it fails with OUT_OF_RANGE and the reason HISTORY_INCOMPLETE.
+	ListPastHolders(context.Context, *ListPastHoldersRequest) (*ListPastHoldersResponse, error)
+	// Shows the `once` marks that are done, in order of key and mark.
+	ListMarks(context.Context, *ListMarksRequest) (*ListMarksResponse, error)
 	// Takes all of the keys or none. Callers cannot deadlock, whatever order they name them in.
 	AcquireAll(context.Context, *AcquireAllRequest) (*AcquireAllResponse, error)
 	// Takes whichever of the keys are free, in the order given. Never waits; may return none.
@@ -293,6 +340,15 @@ func (UnimplementedLockServiceServer) List(context.Context, *ListRequest) (*List
 }
 func (UnimplementedLockServiceServer) History(context.Context, *HistoryRequest) (*HistoryResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method History not implemented")
+}
+func (UnimplementedLockServiceServer) SearchHistory(context.Context, *SearchHistoryRequest) (*SearchHistoryResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method SearchHistory not implemented")
+}
+func (UnimplementedLockServiceServer) ListPastHolders(context.Context, *ListPastHoldersRequest) (*ListPastHoldersResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListPastHolders not implemented")
+}
+func (UnimplementedLockServiceServer) ListMarks(context.Context, *ListMarksRequest) (*ListMarksResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListMarks not implemented")
 }
 func (UnimplementedLockServiceServer) AcquireAll(context.Context, *AcquireAllRequest) (*AcquireAllResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method AcquireAll not implemented")
@@ -464,6 +520,60 @@ func _LockService_History_Handler(srv interface{}, ctx context.Context, dec func
 	return interceptor(ctx, in, info, handler)
 }
 
+func _LockService_SearchHistory_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SearchHistoryRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(LockServiceServer).SearchHistory(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: LockService_SearchHistory_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(LockServiceServer).SearchHistory(ctx, req.(*SearchHistoryRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _LockService_ListPastHolders_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListPastHoldersRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(LockServiceServer).ListPastHolders(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: LockService_ListPastHolders_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(LockServiceServer).ListPastHolders(ctx, req.(*ListPastHoldersRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _LockService_ListMarks_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListMarksRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(LockServiceServer).ListMarks(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: LockService_ListMarks_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(LockServiceServer).ListMarks(ctx, req.(*ListMarksRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _LockService_AcquireAll_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(AcquireAllRequest)
 	if err := dec(in); err != nil {
@@ -570,6 +680,18 @@ var LockService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "History",
 			Handler:    _LockService_History_Handler,
+		},
+		{
+			MethodName: "SearchHistory",
+			Handler:    _LockService_SearchHistory_Handler,
+		},
+		{
+			MethodName: "ListPastHolders",
+			Handler:    _LockService_ListPastHolders_Handler,
+		},
+		{
+			MethodName: "ListMarks",
+			Handler:    _LockService_ListMarks_Handler,
 		},
 		{
 			MethodName: "AcquireAll",

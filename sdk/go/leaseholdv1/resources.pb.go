@@ -557,6 +557,68 @@ func (x *Waiter) GetEnqueueTime() *timestamppb.Timestamp {
 	return nil
 }
 
+// A `once` mark that is done.
+type Mark struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Once  string                 `protobuf:"bytes,2,opt,name=once,proto3" json:"once,omitempty"`
+	// Unset: it stays done until an operator forgets it.
+	ExpireTime    *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=expire_time,json=expireTime,proto3" json:"expire_time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Mark) Reset() {
+	*x = Mark{}
+	mi := &file_leasehold_v1_resources_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Mark) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Mark) ProtoMessage() {}
+
+func (x *Mark) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_resources_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Mark.ProtoReflect.Descriptor instead.
+func (*Mark) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_resources_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Mark) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *Mark) GetOnce() string {
+	if x != nil {
+		return x.Once
+	}
+	return ""
+}
+
+func (x *Mark) GetExpireTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpireTime
+	}
+	return nil
+}
+
 // One change to one key. Renewals are not events.
 type Event struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -577,14 +639,17 @@ type Event struct {
 	// The exit code that the holder gave with its release.
 	ExitCode *int32 `protobuf:"varint,10,opt,name=exit_code,json=exitCode,proto3,oneof" json:"exit_code,omitempty"`
 	// The `once` mark that this event recorded as done, or forgot.
-	Once          string `protobuf:"bytes,11,opt,name=once,proto3" json:"once,omitempty"`
+	Once string `protobuf:"bytes,11,opt,name=once,proto3" json:"once,omitempty"`
+	// On a grant, how long its caller stood in line. Unset if it did not, or if a server of 0.1.1 or
+	// earlier granted it.
+	Waited        *durationpb.Duration `protobuf:"bytes,12,opt,name=waited,proto3" json:"waited,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_leasehold_v1_resources_proto_msgTypes[3]
+	mi := &file_leasehold_v1_resources_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -596,7 +661,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_resources_proto_msgTypes[3]
+	mi := &file_leasehold_v1_resources_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -609,7 +674,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_resources_proto_rawDescGZIP(), []int{3}
+	return file_leasehold_v1_resources_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Event) GetRevision() int64 {
@@ -689,6 +754,13 @@ func (x *Event) GetOnce() string {
 	return ""
 }
 
+func (x *Event) GetWaited() *durationpb.Duration {
+	if x != nil {
+		return x.Waited
+	}
+	return nil
+}
+
 var File_leasehold_v1_resources_proto protoreflect.FileDescriptor
 
 const file_leasehold_v1_resources_proto_rawDesc = "" +
@@ -724,7 +796,12 @@ const file_leasehold_v1_resources_proto_rawDesc = "" +
 	"\x06Waiter\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\tR\x05owner\x12&\n" +
 	"\x04mode\x18\x02 \x01(\x0e2\x12.leasehold.v1.ModeR\x04mode\x12=\n" +
-	"\fenqueue_time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\venqueueTime\"\x84\x03\n" +
+	"\fenqueue_time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\venqueueTime\"i\n" +
+	"\x04Mark\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x12\n" +
+	"\x04once\x18\x02 \x01(\tR\x04once\x12;\n" +
+	"\vexpire_time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"expireTime\"\xb7\x03\n" +
 	"\x05Event\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x03R\brevision\x129\n" +
 	"\n" +
@@ -738,7 +815,8 @@ const file_leasehold_v1_resources_proto_rawDesc = "" +
 	"\x06run_id\x18\t \x01(\tR\x05runId\x12 \n" +
 	"\texit_code\x18\n" +
 	" \x01(\x05H\x00R\bexitCode\x88\x01\x01\x12\x12\n" +
-	"\x04once\x18\v \x01(\tR\x04onceB\f\n" +
+	"\x04once\x18\v \x01(\tR\x04once\x121\n" +
+	"\x06waited\x18\f \x01(\v2\x19.google.protobuf.DurationR\x06waitedB\f\n" +
 	"\n" +
 	"_exit_code*A\n" +
 	"\x04Mode\x12\x14\n" +
@@ -786,7 +864,7 @@ func file_leasehold_v1_resources_proto_rawDescGZIP() []byte {
 }
 
 var file_leasehold_v1_resources_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_leasehold_v1_resources_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_leasehold_v1_resources_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_leasehold_v1_resources_proto_goTypes = []any{
 	(Mode)(0),                     // 0: leasehold.v1.Mode
 	(LeaseState)(0),               // 1: leasehold.v1.LeaseState
@@ -795,32 +873,35 @@ var file_leasehold_v1_resources_proto_goTypes = []any{
 	(*Lease)(nil),                 // 4: leasehold.v1.Lease
 	(*Lock)(nil),                  // 5: leasehold.v1.Lock
 	(*Waiter)(nil),                // 6: leasehold.v1.Waiter
-	(*Event)(nil),                 // 7: leasehold.v1.Event
-	nil,                           // 8: leasehold.v1.Lease.MetadataEntry
-	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 10: google.protobuf.Duration
+	(*Mark)(nil),                  // 7: leasehold.v1.Mark
+	(*Event)(nil),                 // 8: leasehold.v1.Event
+	nil,                           // 9: leasehold.v1.Lease.MetadataEntry
+	(*timestamppb.Timestamp)(nil), // 10: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 11: google.protobuf.Duration
 }
 var file_leasehold_v1_resources_proto_depIdxs = []int32{
 	0,  // 0: leasehold.v1.Lease.mode:type_name -> leasehold.v1.Mode
-	9,  // 1: leasehold.v1.Lease.acquire_time:type_name -> google.protobuf.Timestamp
-	9,  // 2: leasehold.v1.Lease.renew_time:type_name -> google.protobuf.Timestamp
-	9,  // 3: leasehold.v1.Lease.expire_time:type_name -> google.protobuf.Timestamp
-	10, // 4: leasehold.v1.Lease.ttl:type_name -> google.protobuf.Duration
-	8,  // 5: leasehold.v1.Lease.metadata:type_name -> leasehold.v1.Lease.MetadataEntry
+	10, // 1: leasehold.v1.Lease.acquire_time:type_name -> google.protobuf.Timestamp
+	10, // 2: leasehold.v1.Lease.renew_time:type_name -> google.protobuf.Timestamp
+	10, // 3: leasehold.v1.Lease.expire_time:type_name -> google.protobuf.Timestamp
+	11, // 4: leasehold.v1.Lease.ttl:type_name -> google.protobuf.Duration
+	9,  // 5: leasehold.v1.Lease.metadata:type_name -> leasehold.v1.Lease.MetadataEntry
 	1,  // 6: leasehold.v1.Lease.state:type_name -> leasehold.v1.LeaseState
 	4,  // 7: leasehold.v1.Lock.holders:type_name -> leasehold.v1.Lease
 	6,  // 8: leasehold.v1.Lock.waiters:type_name -> leasehold.v1.Waiter
 	0,  // 9: leasehold.v1.Waiter.mode:type_name -> leasehold.v1.Mode
-	9,  // 10: leasehold.v1.Waiter.enqueue_time:type_name -> google.protobuf.Timestamp
-	9,  // 11: leasehold.v1.Event.event_time:type_name -> google.protobuf.Timestamp
-	3,  // 12: leasehold.v1.Event.kind:type_name -> leasehold.v1.EventKind
-	4,  // 13: leasehold.v1.Event.lease:type_name -> leasehold.v1.Lease
-	2,  // 14: leasehold.v1.Event.outcome:type_name -> leasehold.v1.Outcome
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	10, // 10: leasehold.v1.Waiter.enqueue_time:type_name -> google.protobuf.Timestamp
+	10, // 11: leasehold.v1.Mark.expire_time:type_name -> google.protobuf.Timestamp
+	10, // 12: leasehold.v1.Event.event_time:type_name -> google.protobuf.Timestamp
+	3,  // 13: leasehold.v1.Event.kind:type_name -> leasehold.v1.EventKind
+	4,  // 14: leasehold.v1.Event.lease:type_name -> leasehold.v1.Lease
+	2,  // 15: leasehold.v1.Event.outcome:type_name -> leasehold.v1.Outcome
+	11, // 16: leasehold.v1.Event.waited:type_name -> google.protobuf.Duration
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_leasehold_v1_resources_proto_init() }
@@ -828,14 +909,14 @@ func file_leasehold_v1_resources_proto_init() {
 	if File_leasehold_v1_resources_proto != nil {
 		return
 	}
-	file_leasehold_v1_resources_proto_msgTypes[3].OneofWrappers = []any{}
+	file_leasehold_v1_resources_proto_msgTypes[4].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_leasehold_v1_resources_proto_rawDesc), len(file_leasehold_v1_resources_proto_rawDesc)),
 			NumEnums:      4,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

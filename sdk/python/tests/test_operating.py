@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import closing
+from datetime import datetime, timedelta
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler
 
@@ -37,6 +38,25 @@ def test_a_disabled_key_is_refused_until_it_is_enabled(client, operate):
         client.lock("k").acquire()
     assert not operate("enable", "k").disabled
     client.lock("k").acquire().release()
+
+
+def test_the_history_tells_who_held_a_key_and_what_is_done(client, operate, caplog):
+    client.lock("other").acquire().release()
+    client.lock("a/k", once="v1", owner="ada").acquire().release(succeeded=True)
+    released, acquired = operate("history", prefix="a/")
+    assert operate("history", since=acquired.time, until=released.time) == [acquired]
+    assert operate("history", "a/k", kind="released") == [released]
+    assert operate("history", kind=["acquired", "released"], actor="nobody") == []
+    assert [holder.owner for holder in operate("holders_at", "a/k", acquired.time)] == ["ada"]
+    assert operate("holders_at", "a/k", released.time) == []
+    assert operate("marks", "a/") == [leasehold.Mark("a/k", "v1", None)]
+
+    long_ago = acquired.time - timedelta(days=30)
+    with pytest.raises(leasehold.HistoryIncomplete):
+        operate("holders_at", "a/k", long_ago)
+    assert operate("history", until=long_ago) == [] and "reaches back only" in caplog.text
+    with pytest.raises(leasehold.Invalid, match="time zone"):
+        operate("history", since=datetime.fromisoformat("2027-01-02 03:12"))
 
 
 def test_work_runs_again_once_its_mark_is_forgotten(client, operate):

@@ -31,7 +31,8 @@ impl AdminService for Api {
             reason: parse::message("reason", &request.reason)?,
             actor: scope.label(),
         };
-        let rules::Reply::Revoked(lease) = self.run(&scope, command).await?.reply else {
+        let rules::Reply::Revoked(lease) = self.operate(&scope, "revoke", command).await?.reply
+        else {
             return Err(unexpected());
         };
         Ok(Response::new(v1::RevokeResponse {
@@ -43,8 +44,12 @@ impl AdminService for Api {
         let (scope, request) = Scope::open(request, Action::Operate, |request| &request.namespace)?;
         let key = parse::key("key", &request.key)?;
         let reason = parse::message("reason", &request.reason)?.unwrap_or_default();
-        self.run(&scope, Command::Disable { key: key.clone(), reason, actor: scope.label() })
-            .await?;
+        self.operate(
+            &scope,
+            "disable",
+            Command::Disable { key: key.clone(), reason, actor: scope.label() },
+        )
+        .await?;
         Ok(Response::new(v1::DisableResponse { lock: self.show(&scope, key).await? }))
     }
 
@@ -52,8 +57,12 @@ impl AdminService for Api {
         let (scope, request) = Scope::open(request, Action::Operate, |request| &request.namespace)?;
         let key = parse::key("key", &request.key)?;
         let reason = parse::message("reason", &request.reason)?;
-        self.run(&scope, Command::Enable { key: key.clone(), reason, actor: scope.label() })
-            .await?;
+        self.operate(
+            &scope,
+            "enable",
+            Command::Enable { key: key.clone(), reason, actor: scope.label() },
+        )
+        .await?;
         Ok(Response::new(v1::EnableResponse { lock: self.show(&scope, key).await? }))
     }
 
@@ -62,7 +71,9 @@ impl AdminService for Api {
         let key = parse::key("key", &request.key)?;
         let mark =
             parse::name("once", &request.once)?.ok_or_else(|| invalid("once", "is required"))?;
-        let answer = self.run(&scope, Command::Forget { key, mark, actor: scope.label() }).await?;
+        let answer = self
+            .operate(&scope, "forget", Command::Forget { key, mark, actor: scope.label() })
+            .await?;
         Ok(Response::new(v1::ForgetResponse {
             forgotten: answer.reply == rules::Reply::Found(true),
         }))

@@ -71,7 +71,9 @@ impl JobService for Api {
             reason: parse::message("reason", &request.reason)?,
             actor: scope.label(),
         };
-        let rules::Reply::Stopped(run, is_stopping) = self.run(&scope, command).await?.reply else {
+        let rules::Reply::Stopped(run, is_stopping) =
+            self.operate(&scope, "stop", command).await?.reply
+        else {
             return Err(unexpected());
         };
         Ok(Response::new(v1::StopRunResponse { run: Some(messages::run(&run, is_stopping)) }))
@@ -85,7 +87,7 @@ impl JobService for Api {
         let key = parse::key("job", &request.job)?;
         let reason = parse::message("reason", &request.reason)?;
         let command = Command::DeleteJob { key: key.clone(), reason, actor: scope.label() };
-        let answer = self.run(&scope, command).await?;
+        let answer = self.operate(&scope, "delete", command).await?;
         // Also if there was no job, since an earlier call may have got only this far.
         self.engine.delete_outputs(&scope.namespace, &key, answer.reading.revision).await?;
         let deleted = answer.reply == rules::Reply::Found(true);

@@ -4,14 +4,14 @@ use leasehold_proto::v1::{self, lock_service_server::LockService};
 use tonic::{Request, Response, Status};
 
 use super::{
-    Api, Reply, Scope, messages, paging, parse,
+    Api, Reply, Scope, messages, parse,
     status::{invalid, unexpected},
 };
 use crate::{
     auth::Action,
     engine::{Answer, Error},
     rules::{self, Acquire, Command, Key, LeaseState, Refusal, Revision},
-    store::Selection,
+    store::{Filter, Selection},
 };
 
 #[tonic::async_trait]
@@ -74,18 +74,34 @@ impl LockService for Api {
 
     async fn history(&self, request: Request<v1::HistoryRequest>) -> Reply<v1::HistoryResponse> {
         let (scope, request) = Scope::open(request, Action::View, |request| &request.namespace)?;
-        let key = (!request.key.is_empty()).then(|| parse::key("key", &request.key)).transpose()?;
-        let size = paging::size(request.page_size)?;
-        let from =
-            paging::place(&request.page_token, |text| text.parse().ok().filter(|from| *from > 0))?;
-        let found = self
-            .engine
-            .history(&scope.namespace, key.as_ref(), from.map(Revision), size + 1)
-            .await?;
-        let mut found = found.iter().map(|event| messages::event(&scope.namespace, event));
-        let events = paging::fill(&mut found, size);
-        let next = found.next().map(|event| paging::token(&event.revision.to_string()));
-        Ok(Response::new(v1::HistoryResponse { events, next_page_token: next.unwrap_or_default() }))
+        let filter = Filter::of_key(parse::optional_key(&request.key)?);
+        let (events, next_page_token) =
+            self.page_of_events(&scope, &filter, (request.page_size, &request.page_token)).await?;
+        Ok(Response::new(v1::HistoryResponse { events, next_page_token }))
+    }
+
+    async fn search_history(
+        &self,
+        request: Request<v1::SearchHistoryRequest>,
+    ) -> Reply<v1::SearchHistoryResponse> {
+        let (scope, request) = Scope::open(request, Action::View, |request| &request.namespace)?;
+        self.search(&scope, request).await.map(Response::new)
+    }
+
+    async fn list_past_holders(
+        &self,
+        request: Request<v1::ListPastHoldersRequest>,
+    ) -> Reply<v1::ListPastHoldersResponse> {
+        let (scope, request) = Scope::open(request, Action::View, |request| &request.namespace)?;
+        self.past_holders(&scope, request).await.map(Response::new)
+    }
+
+    async fn list_marks(
+        &self,
+        request: Request<v1::ListMarksRequest>,
+    ) -> Reply<v1::ListMarksResponse> {
+        let (scope, request) = Scope::open(request, Action::View, |request| &request.namespace)?;
+        self.marks(&scope, request).await.map(Response::new)
     }
 
     async fn acquire_all(

@@ -82,22 +82,25 @@ pub(super) fn lock(namespace: &Namespace, view: &LockView) -> v1::Lock {
     }
 }
 
+/// Each kind of event, as the rules and the contract name it.
+pub(super) const KINDS: [(EventKind, v1::EventKind); 12] = [
+    (EventKind::Acquired, v1::EventKind::Acquired),
+    (EventKind::Released, v1::EventKind::Released),
+    (EventKind::Expired, v1::EventKind::Expired),
+    (EventKind::Revoked, v1::EventKind::Revoked),
+    (EventKind::Disabled, v1::EventKind::Disabled),
+    (EventKind::Enabled, v1::EventKind::Enabled),
+    (EventKind::Triggered, v1::EventKind::Triggered),
+    (EventKind::Forgotten, v1::EventKind::Forgotten),
+    (EventKind::Skipped, v1::EventKind::Skipped),
+    (EventKind::Lapsed, v1::EventKind::Lapsed),
+    (EventKind::Deleted, v1::EventKind::Deleted),
+    (EventKind::Rescheduled, v1::EventKind::Rescheduled),
+];
+
 pub(super) fn event(namespace: &Namespace, event: &Event) -> v1::Event {
-    let kind = match event.kind {
-        EventKind::Acquired => v1::EventKind::Acquired,
-        EventKind::Released => v1::EventKind::Released,
-        EventKind::Expired => v1::EventKind::Expired,
-        EventKind::Revoked => v1::EventKind::Revoked,
-        EventKind::Disabled => v1::EventKind::Disabled,
-        EventKind::Enabled => v1::EventKind::Enabled,
-        EventKind::Triggered => v1::EventKind::Triggered,
-        EventKind::Forgotten => v1::EventKind::Forgotten,
-        EventKind::Skipped => v1::EventKind::Skipped,
-        EventKind::Lapsed => v1::EventKind::Lapsed,
-        EventKind::Deleted => v1::EventKind::Deleted,
-        EventKind::Rescheduled => v1::EventKind::Rescheduled,
-        EventKind::Unknown => v1::EventKind::Unspecified,
-    };
+    let kind = KINDS.iter().find(|(kind, _)| *kind == event.kind);
+    let kind = kind.map_or(v1::EventKind::Unspecified, |(_, kind)| *kind);
     let outcome = match event.outcome {
         None => v1::Outcome::Unspecified,
         Some(Outcome::Succeeded) => v1::Outcome::Succeeded,
@@ -115,6 +118,7 @@ pub(super) fn event(namespace: &Namespace, event: &Event) -> v1::Event {
         run_id: text(&event.run_id),
         exit_code: event.exit_code,
         once: text(&event.once),
+        waited: event.waiting_since.map(|since| duration(event.time.since(since))),
     }
 }
 

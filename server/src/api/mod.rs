@@ -1,6 +1,7 @@
 //! The gRPC handlers. Each authorises its caller, checks its request, asks the engine and words the
 //! answer.
 
+mod acts;
 mod admin;
 mod fit;
 mod jobs;
@@ -9,6 +10,7 @@ mod messages;
 mod output;
 mod paging;
 mod parse;
+mod past;
 mod status;
 mod watch;
 

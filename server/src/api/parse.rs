@@ -14,7 +14,9 @@ use uuid::Uuid;
 use super::{Api, Scope, fit::reworded, status::invalid};
 use crate::{
     limits,
-    rules::{Ask, Command, Key, LeaseId, Metadata, Mode, Once, Outcome, Release, Terms, Text, Ttl},
+    rules::{
+        Ask, Command, Key, LeaseId, Metadata, Mode, Once, Outcome, Release, Terms, Text, Time, Ttl,
+    },
 };
 
 type Span = Option<prost_types::Duration>;
@@ -25,6 +27,11 @@ pub(super) fn bad<P: Display>(field: &'static str) -> impl FnOnce(P) -> Status {
 
 pub(super) fn key(field: &'static str, key: &str) -> Result<Key, Status> {
     Key::new(key).map_err(bad(field))
+}
+
+/// None if empty.
+pub(super) fn optional_key(text: &str) -> Result<Option<Key>, Status> {
+    (!text.is_empty()).then(|| key("key", text)).transpose()
 }
 
 /// A key named twice counts once.
@@ -113,6 +120,17 @@ pub(super) fn span(
         span.ok_or_else(|| invalid(field, format!("must be between {min} and {max}")))
     };
     span.map(check).transpose()
+}
+
+pub(super) fn time(
+    field: &'static str,
+    time: Option<prost_types::Timestamp>,
+) -> Result<Option<Time>, Status> {
+    let check = |time: prost_types::Timestamp| {
+        let time = jiff::Timestamp::new(time.seconds, time.nanos);
+        time.map(|time| Time(time.as_microsecond())).map_err(|_| invalid(field, "is not a time"))
+    };
+    time.map(check).transpose()
 }
 
 pub(super) fn wait(wait: Span) -> Result<Duration, Status> {

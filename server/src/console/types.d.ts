@@ -39,6 +39,7 @@ interface KeyEvent {
   actor?: string;
   exitCode?: number;
   once?: string;
+  waited?: string;
 }
 
 interface Attempt {
@@ -100,6 +101,9 @@ interface Replies {
   "LockService/Get": { lock?: KeyLock };
   "LockService/List": { locks?: KeyLock[]; nextPageToken?: string };
   "LockService/History": HistoryPage;
+  "LockService/SearchHistory": HistoryPage & { warning?: string };
+  "LockService/ListPastHolders": { holders?: Lease[]; nextPageToken?: string; warning?: string };
+  "LockService/ListMarks": { marks?: { key: string; once: string; expireTime?: string }[]; nextPageToken?: string };
   "JobService/GetJob": { job: Job };
   "JobService/ListJobs": { jobs?: Job[]; nextPageToken?: string };
   "JobService/Trigger": { runId: string };
@@ -130,6 +134,18 @@ interface Route {
   page: string;
   run: string;
   attempt: string;
+  at: string;
+  since: string;
+  until: string;
+  kind: string;
+  actor: string;
+}
+
+/** One page of a search. */
+interface Found<Item> {
+  items?: Item[];
+  nextPageToken?: string;
+  warning?: string;
 }
 
 interface Tag {

@@ -8,6 +8,7 @@ mod driver;
 mod lane;
 mod metrics;
 mod output;
+mod past;
 mod polls;
 mod reads;
 mod sightings;

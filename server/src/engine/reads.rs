@@ -7,8 +7,8 @@ use tokio::time::timeout;
 use super::{Engine, Error, call::Class};
 use crate::{
     limits,
-    rules::{Command, Event, Key, Namespace, Reply, Revision, Time},
-    store::{self, Asker, Cut, LockView, Recovery, Selection},
+    rules::{Command, Key, Namespace, Reply, Time},
+    store::{self, Asker, Cut, LockView, MarkPage, Recovery, Selection},
 };
 
 /// Longer than a read may take, so that those ahead report an outage first.
@@ -65,20 +65,14 @@ impl Engine {
         Ok((locks.pop().unwrap_or_else(|| LockView::free(key)), clock))
     }
 
-    pub async fn history(
+    pub async fn marks(
         &self,
         namespace: &Namespace,
-        key: Option<&Key>,
-        from: Option<Revision>,
+        keys: (Option<&Key>, &str),
+        after: Option<(&str, &str)>,
         limit: usize,
-    ) -> Result<Vec<Event>, Error> {
-        match key {
-            Some(key) => {
-                self.admitted(namespace, self.0.store.key_history(namespace, key, from, limit))
-                    .await
-            }
-            None => self.admitted(namespace, self.0.store.history(namespace, from, limit)).await,
-        }
+    ) -> Result<MarkPage, Error> {
+        self.admitted(namespace, self.0.store.marks(namespace, keys, after, limit)).await
     }
 
     pub async fn namespaces(&self, after: &str, limit: usize) -> Result<Vec<Namespace>, Error> {

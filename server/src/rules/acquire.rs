@@ -112,8 +112,12 @@ impl Batch {
     }
 
     fn grant(&mut self, at: &[usize], ask: &Ask) -> Reply {
+        let places = at.iter().filter_map(|&at| self.locks[at].place_of(ask.id, self.context.now));
+        let (since, first) = (places.map(|(_, since)| since).min(), self.context.events.len());
         let grant = |&place: &usize| self.locks[place].grant(ask, None, &mut self.context);
-        Reply::Granted(at.iter().map(grant).collect())
+        let grants = at.iter().map(grant).collect();
+        self.context.events[first..].iter_mut().for_each(|event| event.waiting_since = since);
+        Reply::Granted(grants)
     }
 
     /// Answers a repeat. It renews, so that its answer too rests on a commit of its own.

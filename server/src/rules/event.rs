@@ -59,6 +59,9 @@ pub struct Event {
     pub exit_code: Option<i32>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub once: Option<Text>,
+    /// When a grant's caller joined the line, if it did.
+    #[serde(rename = "w", default, skip_serializing_if = "is_default")]
+    pub waiting_since: Option<Time>,
 }
 
 impl Event {
@@ -76,6 +79,7 @@ impl Event {
             run_id: None,
             exit_code: None,
             once: None,
+            waiting_since: None,
         }
     }
 

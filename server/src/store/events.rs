@@ -1,4 +1,4 @@
-//! Reads of `events`: forwards for Watch, backwards for History.
+//! Reads of `events`: forwards for Watch, and backwards along one key's chain.
 
 use sqlx::{Row, postgres::PgRow};
 
@@ -74,39 +74,7 @@ impl Store {
         })
     }
 
-    /// Up to `limit` events, newest first, starting with the revision `from`.
-    pub async fn history(
-        &self,
-        namespace: &Namespace,
-        from: Option<Revision>,
-        limit: usize,
-    ) -> Result<Vec<Event>, Error> {
-        let mut from = from.map_or(i64::MAX, |from| from.0);
-        let mut events = Vec::new();
-        // One query is enough, unless some lines were voided.
-        loop {
-            let call = Call::of("events_before")
-                .with("p_namespace", namespace)
-                .with("p_from", from)
-                .with("p_limit", limit);
-            let rows = self.read(call.select(), DEADLINE).await?;
-            for row in &rows {
-                let all: Vec<_> = lines(row)?.filter(|(revision, _)| *revision <= from).collect();
-                for (revision, line) in all.into_iter().rev() {
-                    events.extend(decode(row, revision, line)?);
-                    if events.len() == limit {
-                        return Ok(events);
-                    }
-                }
-            }
-            match rows.last() {
-                Some(last) => from = last.try_get(1)?,
-                None => return Ok(events),
-            }
-        }
-    }
-
-    /// As `history`, for one key.
+    /// Up to `limit` of a key's events, newest first. `from` is the revision of one of them.
     pub async fn key_history(
         &self,
         namespace: &Namespace,
@@ -130,11 +98,11 @@ impl Store {
 }
 
 /// Rows are (revision, base, voided, body).
-fn lines(row: &PgRow) -> Result<impl Iterator<Item = (i64, &str)>, Error> {
+pub(super) fn lines(row: &PgRow) -> Result<impl Iterator<Item = (i64, &str)>, Error> {
     Ok((row.try_get::<i64, _>(1)? + 1..).zip(row.try_get::<&str, _>(3)?.split('\n')))
 }
 
-fn decode(row: &PgRow, revision: i64, line: &str) -> Result<Option<Event>, Error> {
+pub(super) fn decode(row: &PgRow, revision: i64, line: &str) -> Result<Option<Event>, Error> {
     if line.is_empty() {
         return Ok(None);
     }

@@ -169,7 +169,7 @@ pub(super) fn namespace(row: &PgRow) -> Result<Namespace, Error> {
 }
 
 /// Above every key that starts with `prefix`, and below every greater key that does not.
-fn prefix_end(prefix: &str) -> String {
+pub(super) fn prefix_end(prefix: &str) -> String {
     let longer_than_a_key = limits::KEY_BYTES / char::MAX.len_utf8() + 1;
     prefix.chars().chain(std::iter::repeat_n(char::MAX, longer_than_a_key)).collect()
 }

@@ -35,6 +35,7 @@ const MIGRATIONS: &[Migration] = &[
     Migration { sql: include_str!("../../migrations/0008_roster.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0009_sightings.sql"), oldest_reader: 3 },
     Migration { sql: include_str!("../../migrations/0010_tally.sql"), oldest_reader: 3 },
+    Migration { sql: include_str!("../../migrations/0011_acts.sql"), oldest_reader: 3 },
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
 
@@ -53,11 +54,13 @@ const FUNCTIONS: &[&str] = &[
     include_str!("sql/recovery.sql"),
     include_str!("sql/heartbeat.sql"),
     include_str!("sql/expiry.sql"),
+    include_str!("sql/acts.sql"),
     include_str!("sql/tidy.sql"),
     include_str!("sql/locks.sql"),
     include_str!("sql/jobs.sql"),
     include_str!("sql/sightings.sql"),
     include_str!("sql/events.sql"),
+    include_str!("sql/search.sql"),
     include_str!("sql/hints.sql"),
     include_str!("sql/view.sql"),
     include_str!("sql/second_release.sql"),
@@ -246,7 +249,7 @@ mod tests {
     #[test]
     fn the_functions_change_only_with_their_edition() {
         let digest = format!("{:x}", Sha256::digest(functions()));
-        assert_eq!((EDITION, &digest[..16]), (2, "eeffb3c49bb64073"));
+        assert_eq!((EDITION, &digest[..16]), (2, "40b769b998fae79d"));
     }
 
     #[test]

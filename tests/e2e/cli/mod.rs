@@ -13,6 +13,7 @@ mod jobs;
 mod leftovers;
 mod nesting;
 mod operator;
+mod past;
 mod recipes;
 mod run;
 mod steps;

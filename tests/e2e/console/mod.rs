@@ -3,6 +3,7 @@
 mod browser;
 mod jobs;
 mod locks;
+mod past;
 mod rebinding;
 mod session;
 

@@ -9,6 +9,7 @@ mod limits;
 mod line;
 mod other_clients;
 mod paging;
+mod past;
 mod races;
 mod repeats;
 mod schema;

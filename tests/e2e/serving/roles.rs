@@ -46,6 +46,9 @@ const ADMITTED: &[(&str, &[&str])] = &[
     ("Get", VIEW),
     ("List", VIEW),
     ("History", VIEW),
+    ("SearchHistory", VIEW),
+    ("ListPastHolders", VIEW),
+    ("ListMarks", VIEW),
     ("Revoke", OPERATE),
     ("Disable", OPERATE),
     ("Enable", OPERATE),
@@ -78,7 +81,7 @@ fn request_for(method: &MethodDescriptor) -> Value {
     let id = uuid::Uuid::new_v4().to_string();
     let mut request = json!({
         "namespace": "team.a", "key": "k", "keys": ["k"], "job": "j", "token": 1, "once": "v1",
-        "lease_id": id, "request_id": id, "runner_id": id, "run_id": "r",
+        "lease_id": id, "request_id": id, "runner_id": id, "run_id": "r", "time": "2020-01-01T00:00:00Z",
         "requests": [{"key": "k", "lease_id": id}],
     });
     let has = |field: &str| method.input().get_field_by_name(field).is_some();

@@ -12,15 +12,16 @@ import (
 
 // The reasons that the service gives in an ErrorInfo.
 const (
-	ReasonHeld        = "HELD"
-	ReasonAlreadyDone = "ALREADY_DONE"
-	ReasonDisabled    = "DISABLED"
-	ReasonLeaseLost   = "LEASE_LOST"
-	ReasonNoRunner    = "NO_RUNNER"
-	ReasonNoSuchJob   = "NO_SUCH_JOB"
-	ReasonJobInUse    = "JOB_IN_USE"
-	ReasonRecovering  = "RECOVERING"
-	ReasonSuperseded  = "SUPERSEDED"
+	ReasonHeld              = "HELD"
+	ReasonAlreadyDone       = "ALREADY_DONE"
+	ReasonDisabled          = "DISABLED"
+	ReasonLeaseLost         = "LEASE_LOST"
+	ReasonNoRunner          = "NO_RUNNER"
+	ReasonNoSuchJob         = "NO_SUCH_JOB"
+	ReasonJobInUse          = "JOB_IN_USE"
+	ReasonHistoryIncomplete = "HISTORY_INCOMPLETE"
+	ReasonRecovering        = "RECOVERING"
+	ReasonSuperseded        = "SUPERSEDED"
 )
 
 // Failure is a refusal, or an attempt that got no answer.

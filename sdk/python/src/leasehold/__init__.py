@@ -13,6 +13,7 @@ from ._errors import (
     Disabled,
     Error,
     Held,
+    HistoryIncomplete,
     Invalid,
     JobInUse,
     LeaseLost,
@@ -22,7 +23,7 @@ from ._errors import (
     Unavailable,
 )
 from ._guard import current_lease
-from ._records import Event, Holder, Job, LockState, Run, Snapshot
+from ._records import Event, Holder, Job, LockState, Mark, Run, Snapshot
 from ._sync import Client, Lease, Leases, Lock
 
 # Stubs generated from the .proto files are the package `leasehold.v1`, which must stay importable.
@@ -41,6 +42,7 @@ __all__ = [
     "Error",
     "Event",
     "Held",
+    "HistoryIncomplete",
     "Holder",
     "Invalid",
     "Job",
@@ -51,6 +53,7 @@ __all__ = [
     "LimitReached",
     "Lock",
     "LockState",
+    "Mark",
     "NoRunner",
     "NoSuchJob",
     "Run",

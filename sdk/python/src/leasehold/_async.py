@@ -4,8 +4,9 @@ import asyncio
 import builtins
 import inspect
 import sys
-from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Iterable, Mapping
 from contextlib import suppress
+from datetime import datetime
 from functools import wraps
 from math import inf
 from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar
@@ -22,7 +23,7 @@ from ._errors import Error, Invalid
 from ._guard import Guard, One, Request, Several, as_current
 from ._net.link import Link
 from ._net.waiting import Asyncio, settle
-from ._records import Event, Holder, Job, LockState, Run, Snapshot
+from ._records import Event, Holder, Job, LockState, Mark, Run, Snapshot
 from ._settings import Duration, check_function, seconds
 
 if TYPE_CHECKING:
@@ -216,9 +217,29 @@ class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
         """Asks the service whether a token belongs to a live lease."""
         return await reads.check(self._link, key, token)
 
-    async def history(self, key: str | None = None, *, limit: int = 100) -> builtins.list[Event]:
-        """Past events, newest first."""
-        return await reads.history(self._link, key, limit)
+    async def history(
+        self,
+        key: str | None = None,
+        *,
+        limit: int = 100,
+        prefix: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+        kind: str | Iterable[str] | None = None,
+        actor: str | None = None,
+    ) -> builtins.list[Event]:
+        """Past events that pass every filter, newest first. `until` itself is left out."""
+        return await reads.history(
+            self._link, key, limit, prefix=prefix, since=since, until=until, kind=kind, actor=actor
+        )
+
+    async def holders_at(self, key: str, time: datetime) -> builtins.list[Holder]:
+        """Who held the key then. Raises `HistoryIncomplete` if the history cannot tell."""
+        return await reads.holders_at(self._link, key, time)
+
+    async def marks(self, prefix: str = "") -> builtins.list[Mark]:
+        """The `once` marks that are done on the keys with this prefix, in order."""
+        return await reads.marks(self._link, prefix)
 
     def watch(
         self, key: str | None = None, *, prefix: str | None = None, after: int = 0

@@ -50,6 +50,10 @@ class NoSuchJob(Error):
     """No runner has offered the job."""
 
 
+class HistoryIncomplete(Error):
+    """The history cannot tell who held the key at that time."""
+
+
 class Unavailable(Error):
     """No server gave an answer in time. The call may have taken effect."""
 
@@ -72,6 +76,7 @@ class Invalid(Error, ValueError):
 _BY_REASON: dict[str | None, type[Error]] = {
     "ALREADY_DONE": AlreadyDone,
     "DISABLED": Disabled,
+    "HISTORY_INCOMPLETE": HistoryIncomplete,
     "JOB_IN_USE": JobInUse,
     "LEASE_LOST": LeaseLost,
     "NO_RUNNER": NoRunner,

@@ -57,6 +57,18 @@ class Event:
     message: str
     actor: str
     run_id: str
+    waited: float | None = None
+    """For a grant, the seconds that its caller stood in line, if it did."""
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A `once` mark that is done."""
+
+    key: str
+    once: str
+    until: datetime | None
+    """None if it stays done until it is forgotten."""
 
 
 @dataclass(frozen=True)
@@ -150,6 +162,7 @@ def parse_event(event: Json) -> Event:
         message=event["message"],
         actor=event["actor"],
         run_id=event["runId"],
+        waited=parse_seconds(event["waited"]) if "waited" in event else None,
     )
 
 

@@ -6,9 +6,10 @@ import sys
 import threading
 import time
 import weakref
-from collections.abc import AsyncIterator, Callable, Generator, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from dataclasses import replace
+from datetime import datetime
 from functools import wraps
 from math import inf
 from types import FrameType
@@ -25,7 +26,7 @@ from ._errors import Invalid
 from ._guard import Guard, One, Request, Several, as_current
 from ._native import greenlet, monotonic
 from ._net.waiting import Blocking, iterate, run
-from ._records import Event, Holder, Job, LockState, Run, Snapshot
+from ._records import Event, Holder, Job, LockState, Mark, Run, Snapshot
 from ._settings import Duration, check_flag, check_function, seconds
 
 if TYPE_CHECKING:
@@ -167,9 +168,38 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
         """Asks the service whether a token belongs to a live lease."""
         return run(reads.check(self._link, key, token))
 
-    def history(self, key: str | None = None, *, limit: int = 100) -> builtins.list[Event]:
-        """Past events, newest first."""
-        return run(reads.history(self._link, key, limit))
+    def history(
+        self,
+        key: str | None = None,
+        *,
+        limit: int = 100,
+        prefix: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+        kind: str | Iterable[str] | None = None,
+        actor: str | None = None,
+    ) -> builtins.list[Event]:
+        """Past events that pass every filter, newest first. `until` itself is left out."""
+        return run(
+            reads.history(
+                self._link,
+                key,
+                limit,
+                prefix=prefix,
+                since=since,
+                until=until,
+                kind=kind,
+                actor=actor,
+            )
+        )
+
+    def holders_at(self, key: str, time: datetime) -> builtins.list[Holder]:
+        """Who held the key then. Raises `HistoryIncomplete` if the history cannot tell."""
+        return run(reads.holders_at(self._link, key, time))
+
+    def marks(self, prefix: str = "") -> builtins.list[Mark]:
+        """The `once` marks that are done on the keys with this prefix, in order."""
+        return run(reads.marks(self._link, prefix))
 
     def watch(
         self, key: str | None = None, *, prefix: str | None = None, after: int = 0

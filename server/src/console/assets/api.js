@@ -2,7 +2,14 @@
 
 import { observe } from "./clock.js";
 
-export const Code = { NOT_FOUND: 5, PERMISSION_DENIED: 7, UNAVAILABLE: 14, UNAUTHENTICATED: 16 };
+export const Code = {
+  INVALID_ARGUMENT: 3,
+  NOT_FOUND: 5,
+  PERMISSION_DENIED: 7,
+  OUT_OF_RANGE: 11,
+  UNAVAILABLE: 14,
+  UNAUTHENTICATED: 16,
+};
 
 /** The reason of an error that did not come from the server. */
 export const NO_ANSWER = "NO_ANSWER";

@@ -5,7 +5,7 @@ import { took } from "./format.js";
 import { badge, keyLink, quoted, table, timeOf, tokenOf } from "./parts.js";
 
 /** @type {Record<string, [Tone, string] | undefined>} */
-const KINDS = {
+export const KINDS = {
   EVENT_KIND_ACQUIRED: ["active", "Acquired"],
   EVENT_KIND_RELEASED: ["good", "Released"],
   EVENT_KIND_EXPIRED: ["warn", "Expired"],
@@ -68,9 +68,10 @@ export function eventTable(events, namespace) {
 
 /** @param {KeyEvent} event */
 function details(event) {
-  const { lease, exitCode, once, actor, message } = event;
+  const { lease, waited, exitCode, once, actor, message } = event;
   const facts = [
     lease?.state === "LEASE_STATE_ENDED" && `after ${took(endOf(event, lease) - Date.parse(lease.acquireTime))}`,
+    waited && `waited ${took(parseFloat(waited) * 1000)}`,
     exitCode !== undefined && `exit code ${exitCode}`,
     once && ["mark ", quoted(once)],
     actor && ["by ", quoted(actor)],

@@ -2,30 +2,54 @@
 
 import { call } from "./api.js";
 import { h } from "./dom.js";
-import { eventTable } from "./events.js";
+import { eventTable, KINDS } from "./events.js";
 import { empty, heading, pager } from "./parts.js";
+import { field, search, timeField } from "./search.js";
 
 /**
  * @param {Context} context
  * @returns {View}
  */
 export function historyView({ route }) {
-  const { namespace, page } = route;
-  /** @type {HistoryPage} */
-  let reply = {};
+  const { namespace, prefix, since, until, kind, actor, page } = route;
+  const isFiltered = Boolean(prefix || since || until || kind || actor);
+  const filters = { prefix, startTime: since || null, endTime: until || null, kinds: kind ? [kind] : [], actor };
+  const found = search(100, page, async (pageToken, pageSize, signal) => {
+    const request = { namespace, pageSize, pageToken };
+    const reply = await (isFiltered
+      ? call("LockService/SearchHistory", { ...request, ...filters }, signal)
+      : call("LockService/History", request, signal));
+    return { ...reply, items: reply.events };
+  });
   return {
     title: "History",
-    target: {},
-    async load(signal) {
-      reply = await call("LockService/History", { namespace, pageSize: 100, pageToken: page }, signal);
-    },
+    target: prefix ? { prefix } : {},
+    load: found.load,
     draw() {
-      const nothing = empty("No events", "Grants, releases, expiries and what operators do are recorded here.");
+      const nothing = isFiltered
+        ? empty("No event matches", "Try a longer time, or fewer filters.")
+        : empty("No events", "Grants, releases, expiries and what operators do are recorded here.");
       return [
-        heading("History", "Every key in this namespace, newest first"),
-        h("section.card", {}, reply.events?.length ? eventTable(reply.events, namespace) : nothing),
-        pager(route, reply.nextPageToken, ["Newest", "Older"]),
+        heading("History", "The events of this namespace, newest first"),
+        fields(route),
+        found.notice(),
+        !found.isRefused && h("section.card", {}, found.items.length ? eventTable(found.items, namespace) : nothing),
+        pager(route, found.nextPage, ["Newest", "Older"]),
       ];
     },
   };
+}
+
+/** @param {Route} route */
+function fields(route) {
+  const kinds = Object.entries(KINDS).map(([value, kind]) => h("option", { value }, kind?.[1]));
+  return h(
+    "div.fields",
+    {},
+    timeField("Since", "since", route),
+    timeField("Until", "until", route),
+    field("Key prefix", "prefix", "input", { value: route.prefix }),
+    field("Event", "kind", "select", { value: route.kind }, [h("option", { value: "" }, "Any"), kinds]),
+    field("Actor", "actor", "input", { value: route.actor }),
+  );
 }

@@ -7,6 +7,7 @@ import { count, since } from "./format.js";
 import { leaseBadge, lockBadge, timeLeft } from "./leases.js";
 import { revokeButton, switchButton } from "./operate.js";
 import { card, empty, heading, notice, pager, quoted, table, tokenOf } from "./parts.js";
+import { pastHolders } from "./past.js";
 import { timeline } from "./timeline.js";
 
 /**
@@ -19,6 +20,7 @@ export function keyView(context) {
   let lock = { key };
   /** @type {HistoryPage} */
   let history = {};
+  const past = pastHolders(context.route);
   return {
     title: key,
     target: { key },
@@ -26,6 +28,7 @@ export function keyView(context) {
       // Get records an expiry that is due, so History must come after it.
       const reply = await call("LockService/Get", { namespace, key }, signal);
       history = await call("LockService/History", { namespace, key, pageSize: 50, pageToken: page }, signal);
+      await past.load(signal);
       lock = { ...reply.lock, key };
     },
     draw() {
@@ -41,6 +44,7 @@ export function keyView(context) {
         disabledNotice(lock),
         !page && holders.length > 0 && card("Holders", holderTable(context, holders)),
         !page && waiterCount > 0 && card("Waiting in line", lineTable(lock)),
+        past.draw(),
         picture && card("Timeline", picture),
         card("History", events.length ? eventTable(events) : empty("No events", "This key has not been used lately.")),
         pager(context.route, nextPageToken, ["Newest", "Older"]),

@@ -8,6 +8,7 @@ import { jobsView } from "./jobs.js";
 import { keyView } from "./key.js";
 import { follow, repeat } from "./live.js";
 import { locksView } from "./locks.js";
+import { marksView } from "./marks.js";
 import { currentRoute, replaceRoute } from "./route.js";
 import { offlineNotice, recoveryNotice, refusedView, topBar } from "./shell.js";
 import { signInForm } from "./sign-in.js";
@@ -17,6 +18,7 @@ const VIEWS = new Map([
   ["jobs", jobsView],
   ["history", historyView],
   ["key", keyView],
+  ["marks", marksView],
 ]);
 /** The codes of errors that say nothing about the request: DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED and the like. */
 const PASSING = [1, 2, 4, 8, 13, Code.UNAVAILABLE];

@@ -14,6 +14,11 @@ export function currentRoute() {
     page: get("page"),
     run: get("run"),
     attempt: get("attempt"),
+    at: get("at"),
+    since: get("since"),
+    until: get("until"),
+    kind: get("kind"),
+    actor: get("actor"),
   };
 }
 
@@ -25,7 +30,7 @@ export function href({ view, ...parts }) {
 
 /**
  * Changes the view without a new step in the browser's history, and without moving the focus.
- * @param {Route} route
+ * @param {Parameters<typeof href>[0]} route
  */
 export function replaceRoute(route) {
   history.replaceState(null, "", href(route));

@@ -9,7 +9,7 @@ import { toggleTheme } from "./theme.js";
 
 /** @import { ApiError } from "./api.js" */
 
-const TABS = { locks: "Locks", jobs: "Jobs", history: "History" };
+const TABS = { locks: "Locks", jobs: "Jobs", history: "History", marks: "Marks" };
 
 /**
  * @param {object} state
@@ -25,8 +25,7 @@ export function topBar({ route, namespaces, identity, offline, signOut }) {
   const tab = (/** @type {string[]} */ [view, label]) =>
     h("a", { href: href({ view, namespace }), "aria-current": view === current && "page" }, label);
   /** @param {{target: HTMLSelectElement}} event */
-  const onchange = ({ target }) =>
-    replaceRoute({ view: current, namespace: target.value, key: "", prefix: "", page: "", run: "", attempt: "" });
+  const onchange = ({ target }) => replaceRoute({ view: current, namespace: target.value });
   const options = [...new Set([namespace, ...namespaces])].sort().map((name) => h("option", { key: name }, name));
   const theme = "Switch between light and dark";
   return [

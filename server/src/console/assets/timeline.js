@@ -46,6 +46,8 @@ function holdsOf(events, holders) {
     // A revoked lease expires later on; the revocation is its story.
     if (hold.tone === "active") [hold.tone, hold.label] = describe(event);
     if (event.lease.state === "LEASE_STATE_ENDED") hold.end = endOf(event, event.lease);
+    // A revocation is kept longer than the event that ends its lease.
+    if (event.lease.state === "LEASE_STATE_REVOKED") hold.end = Math.min(hold.end, Date.parse(event.lease.expireTime));
   }
   for (const lease of holders) holdOf(lease).end = now();
   return [...holds.values()].sort((a, b) => b.start - a.start);

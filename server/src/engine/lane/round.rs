@@ -12,12 +12,13 @@ use super::{
 };
 use crate::{
     engine::call::{Reading, Stage},
+    limits,
     rules::{Attempt, Batch, Context, Head, Lock, Refusal, Reply, Revision, Room, Time},
     store::{Change, Commit, Loaded},
 };
 
 /// How old a decision may be when it commits. The time in a guessed one may lag, so it gets less.
-const LOADED_LIFE: Duration = Duration::from_secs(3);
+const LOADED_LIFE: Duration = limits::COMMIT_LAG;
 const GUESSED_LIFE: Duration = Duration::from_millis(250);
 /// After this many lost races a call reserves its keys: briefly at first, then for longer.
 const CONFLICTS_TO_RESERVE: u32 = 3;

@@ -18,6 +18,7 @@ const COLUMNS: &str = "
                  sealed_as sealed_in'),
     ('roster', 'server seat admitted seen_by'),
     ('tally', 'one namespaces counted_at'),
+    ('acts', 'revision base total namespace line'),
     ('canary', 'one'),
     ('memos', 'version until name path id note'),
     ('outputs', 'token size written namespace key tail'),

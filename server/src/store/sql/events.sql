@@ -48,7 +48,7 @@ LANGUAGE sql STABLE AS $$
     SELECT revision, base, voided, body, continues FROM leasehold.event_page(p_namespace, p_after, 0, p_limit, p_bytes)
 $$;
 
--- The commits that hold the p_limit revisions up to p_from, newest first.
+-- The commits that hold the p_limit revisions up to p_from, newest first. For servers of 0.1.1.
 CREATE OR REPLACE FUNCTION leasehold.events_before(p_namespace text, p_from bigint, p_limit integer)
 RETURNS TABLE (revision bigint, base bigint, voided integer[], body text)
 LANGUAGE plpgsql STABLE

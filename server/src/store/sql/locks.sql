@@ -90,3 +90,12 @@ BEGIN
         ELSE (SELECT version FROM leasehold.key_row(known.namespace, known.key))
     END, 1);
 END $$;
+
+-- The marks after one, in order, of the keys below p_before. Some may have lapsed.
+CREATE OR REPLACE FUNCTION leasehold.read_marks(
+    p_namespace text, p_key text, p_mark text, p_before text, p_limit integer
+) RETURNS TABLE (key text, mark text, done_until bigint, clock bigint) LANGUAGE sql STABLE AS $$
+    SELECT key, mark, done_until, leasehold.clock() FROM leasehold.marks
+    WHERE namespace = p_namespace AND (key, mark) > (p_key, p_mark) AND key < p_before
+    ORDER BY key, mark LIMIT p_limit
+$$;

@@ -44,11 +44,12 @@ DECLARE
 BEGIN
     RETURN ARRAY(
         SELECT n.name FROM leasehold.namespaces_after('') n
-        WHERE coalesce(
+        WHERE leasehold.stale_acts(n.name, v_now - p_age, p_events, 1) IS NOT NULL OR coalesce(
             (SELECT e.base < v_now - p_age OR e.total <= n.events - p_events FROM leasehold.events e
              WHERE e.namespace = n.name AND e.revision > n.trimmed ORDER BY e.revision LIMIT 1),
             (SELECT k.key FROM leasehold.keys k WHERE k.namespace = n.name ORDER BY k.key LIMIT 1) IS NULL
-            AND (SELECT m.key FROM leasehold.marks m WHERE m.namespace = n.name ORDER BY m.key LIMIT 1) IS NULL)
+            AND (SELECT m.key FROM leasehold.marks m WHERE m.namespace = n.name ORDER BY m.key LIMIT 1) IS NULL
+            AND NOT EXISTS (SELECT FROM leasehold.acts a WHERE a.namespace = n.name))
         ORDER BY random() LIMIT 200);
 END $$;
 
@@ -71,6 +72,7 @@ DECLARE
     v_row record;
     v_first bigint;
     v_through bigint;
+    v_stale_acts bigint;
     v_more boolean := false;
 BEGIN
     IF NOT pg_try_advisory_xact_lock(1279611219, hashtext(p_namespace)) THEN
@@ -87,7 +89,11 @@ BEGIN
         v_through := v_row.revision;
     END LOOP;
 
+    v_stale_acts := leasehold.stale_acts(p_namespace, v_oldest, p_events, 2000);
+    DELETE FROM leasehold.acts WHERE namespace = p_namespace AND revision <= v_stale_acts;
+
     IF v_through IS NOT NULL THEN
+        PERFORM leasehold.keep_acts(p_namespace, v_space.trimmed, v_through, v_oldest);
         -- The bulk goes before the namespace is locked, and what a commit adds meanwhile goes after.
         DELETE FROM leasehold.events
         WHERE namespace = p_namespace AND revision > v_space.trimmed AND revision <= v_through;
@@ -105,11 +111,12 @@ BEGIN
         DELETE FROM leasehold.namespaces
         WHERE FOUND AND name = p_namespace AND generation = v_space.generation AND revision = v_space.revision
           AND NOT EXISTS (SELECT FROM leasehold.keys WHERE namespace = p_namespace)
-          AND NOT EXISTS (SELECT FROM leasehold.marks WHERE namespace = p_namespace);
+          AND NOT EXISTS (SELECT FROM leasehold.marks WHERE namespace = p_namespace)
+          AND NOT EXISTS (SELECT FROM leasehold.acts WHERE namespace = p_namespace);
         IF FOUND THEN
             -- Trails go with their events, unless somebody has deleted the events.
             DELETE FROM leasehold.trails WHERE namespace = p_namespace AND revision > v_space.trimmed;
         END IF;
     END IF;
-    RETURN v_more;
+    RETURN v_more OR v_stale_acts IS NOT NULL;
 END $$;

@@ -10,6 +10,7 @@ mod jobs;
 mod line;
 mod marks;
 mod operators;
+mod past;
 mod reads;
 mod repeats;
 mod rpc;
@@ -37,6 +38,7 @@ pub enum Trial {
     SilentRunners,
     StoppedRun,
     Reads,
+    Past,
     Operators,
     Crowd,
 }
@@ -62,6 +64,7 @@ impl Trial {
             Self::SilentRunners => jobs::silent_runners(script).await,
             Self::StoppedRun => jobs::stopped_run(script).await,
             Self::Reads => reads::reads(script).await,
+            Self::Past => past::past(script).await,
             Self::Operators => operators::operators(script).await,
             Self::Crowd => crowd::crowd(script).await,
         }

@@ -52,6 +52,9 @@ rpcs! { LockService:
     Get(GetRequest, namespace) -> GetResponse;
     List(ListRequest, namespace) -> ListResponse;
     History(HistoryRequest, namespace) -> HistoryResponse;
+    SearchHistory(SearchHistoryRequest, namespace) -> SearchHistoryResponse;
+    ListPastHolders(ListPastHoldersRequest, namespace) -> ListPastHoldersResponse;
+    ListMarks(ListMarksRequest, namespace) -> ListMarksResponse;
 }
 
 rpcs! { JobService:

@@ -1,20 +1,24 @@
 """Looking at keys: once, page by page, or as they change."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing, closing
+from datetime import datetime, timezone
 from math import inf
 
 from .._errors import Error, Invalid
 from .._native import monotonic
-from .._net.link import MAX_BATCH, Attempt, Link, Retry
+from .._net.link import MAX_BATCH, Attempt, Link, Retry, log
 from .._records import (
     Event,
     Holder,
     Json,
     LockState,
+    Mark,
     Snapshot,
     parse_event,
+    parse_holder,
     parse_lock,
+    parse_time,
 )
 from .._settings import check_number
 
@@ -35,20 +39,62 @@ async def locks(link: Link, prefix: str) -> list[LockState]:
     return [parse_lock(lock) for lock in await _pages(link, "List", {"prefix": prefix}, "locks")]
 
 
-async def history(link: Link, key: str | None, limit: int | None) -> list[Event]:
+async def history(
+    link: Link,
+    key: str | None,
+    limit: int | None,
+    *,
+    prefix: str | None,
+    since: datetime | None,
+    until: datetime | None,
+    kind: str | Iterable[str] | None,
+    actor: str | None,
+) -> list[Event]:
     check_number("limit", limit)
-    events = await _pages(link, "History", {"key": key}, "events", inf if limit is None else limit)
+    kinds = [kind] if isinstance(kind, str) else kind or []
+    filters = {
+        "prefix": prefix,
+        "startTime": since and _timestamp("since", since),
+        "endTime": until and _timestamp("until", until),
+        "kinds": [f"EVENT_KIND_{kind.upper()}" for kind in kinds],
+        "actor": actor,
+    }
+    filters = {name: value for name, value in filters.items() if value}
+    # Older servers have only History.
+    method, most = "SearchHistory" if filters else "History", inf if limit is None else limit
+    events = await _pages(link, method, {"key": key, **filters}, "events", most)
     return [parse_event(event) for event in events]
 
 
+async def holders_at(link: Link, key: str, time: datetime) -> list[Holder]:
+    request = {"key": key, "time": _timestamp("time", time)}
+    leases = await _pages(link, "ListPastHolders", request, "holders", most=None)
+    return [parse_holder(lease) for lease in leases]
+
+
+async def marks(link: Link, prefix: str) -> list[Mark]:
+    found = await _pages(link, "ListMarks", {"prefix": prefix}, "marks")
+    return [Mark(mark["key"], mark["once"], parse_time(mark.get("expireTime"))) for mark in found]
+
+
+def _timestamp(name: str, time: object) -> str:
+    # A naive one may be local time or UTC.
+    if not isinstance(time, datetime) or time.utcoffset() is None:
+        raise Invalid(f"{name} must be a datetime with a time zone; it is {time!r}")
+    return time.astimezone(timezone.utc).isoformat()
+
+
 async def _pages(
-    link: Link, method: str, request: Json, field: str, most: float = inf
+    link: Link, method: str, request: Json, field: str, most: float | None = inf
 ) -> list[Json]:
+    """`most` is None for a call that takes no page size."""
     items: list[Json] = []
     token = None
-    while token != "" and len(items) < most:
-        page = {"pageSize": min(MAX_BATCH, most - len(items)), "pageToken": token}
-        answer = await link.call(method, request | page)
+    while token != "" and (most is None or len(items) < most):
+        size = {} if most is None else {"pageSize": min(MAX_BATCH, most - len(items))}
+        answer = await link.call(method, request | size | {"pageToken": token})
+        if warning := answer.get("warning"):
+            log.warning("%s", warning)
         items += answer[field]
         token = answer["nextPageToken"]
     return items
