@@ -65,7 +65,7 @@ impl Api {
         let answer = self.engine.call(&scope.namespace, command, Duration::ZERO).await;
         match answer {
             Ok(_) => entry.outcome = "done",
-            Err(Error::Refused(_)) => entry.outcome = "refused",
+            Err(Error::Refused(_) | Error::Limit(_)) => entry.outcome = "refused",
             Err(_) => {}
         }
         Ok(answer?)

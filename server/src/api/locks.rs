@@ -10,7 +10,7 @@ use super::{
 use crate::{
     auth::Action,
     engine::{Answer, Error},
-    rules::{self, Acquire, Command, Key, LeaseState, Refusal, Revision},
+    rules::{self, Acquire, Command, Key, LeaseState, Refusal},
     store::{Filter, Selection},
 };
 
