@@ -19,7 +19,14 @@ start_part() {
     parts+=($!)
 }
 
+# Unlike a part, this is asked to stop, so that it stops its Postgres too.
+start_server() {
+    "$@" >"$scratch/server.log" 2>&1 &
+    server=$!
+}
+
 stop_control_plane() {
+    [ -z "${server:-}" ] || { kill "$server" && wait "$server"; } 2>/dev/null || true
     # Their state is about to be deleted, so there is nothing to wait for.
     { kill -KILL "${parts[@]}" && wait; } 2>/dev/null || true
     rm -rf "$scratch"
@@ -55,7 +62,7 @@ start_control_plane() {
         --bind-address 127.0.0.1 --advertise-address 127.0.0.1 --secure-port "$port" \
         --endpoint-reconciler-type none --service-cluster-ip-range 10.96.0.0/24 \
         --token-auth-file "$scratch/tokens" --authorization-mode RBAC \
-        --service-account-issuer https://127.0.0.1 --service-account-key-file "$scratch/accounts.key" \
+        --service-account-issuer "https://127.0.0.1:$port" --service-account-key-file "$scratch/accounts.key" \
         --service-account-signing-key-file "$scratch/accounts.key"
     (umask 077 && cat >"$KUBECONFIG") <<CONFIG
 apiVersion: v1
@@ -70,6 +77,7 @@ CONFIG
     # No node sends heartbeats here, so none may be judged by them.
     start_part kube-controller-manager --kubeconfig "$KUBECONFIG" --secure-port 0 --leader-elect=false \
         --controllers '*,-node-lifecycle-controller,-taint-eviction-controller' \
-        --flex-volume-plugin-dir "$scratch/plugins" --service-account-private-key-file "$scratch/accounts.key"
+        --flex-volume-plugin-dir "$scratch/plugins" --service-account-private-key-file "$scratch/accounts.key" \
+        --root-ca-file "$scratch/apiserver.crt"
     eventually "the controller manager" kubectl get serviceaccount default
 }

@@ -66,6 +66,11 @@ auth:
   # Or let whoever reaches the service do anything.
   allowUnauthenticated: false
 
+# Gives servers the files ca.crt and token in /etc/leasehold/cluster, with which an [[issuer]] in the
+# callers file reads this cluster's signing keys. Pods can then call with service-account tokens.
+clusterIssuer:
+  enabled: false
+
 # TLS for callers. Without it or a mesh, API keys cross the pod network in clear.
 tls:
   # A secret with tls.crt and tls.key. Have it name both services, as callers write them.

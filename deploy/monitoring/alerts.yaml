@@ -138,4 +138,4 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} cannot load its changed {{ $labels.files }}."
+          summary: "{{ $labels.instance }} cannot reload the {{ $labels.files }}."

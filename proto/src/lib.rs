@@ -51,4 +51,6 @@ pub mod reason {
     pub const INVALID_FIELD: &str = "INVALID_FIELD";
     /// `RESOURCE_EXHAUSTED`: the metadata's `limit` names the limit that was reached.
     pub const LIMIT_REACHED: &str = "LIMIT_REACHED";
+    /// `UNAUTHENTICATED`: a JWT was sent, and the message says what is wrong with it.
+    pub const JWT_REFUSED: &str = "JWT_REFUSED";
 }

@@ -22,3 +22,9 @@ pub enum Error {
     #[error("{0}")]
     Database(String),
 }
+
+/// An error and its sources, in one line.
+pub(crate) fn causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |&error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}

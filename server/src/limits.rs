@@ -64,6 +64,15 @@ pub const STATUS_BYTES: usize = 3700;
 /// Waiters shown for one key. The rest are only counted.
 pub const WAITERS_SHOWN: usize = 100;
 
+/// How far an issuer's clock may be from a server's.
+pub const CLOCK_SKEW: Duration = Duration::from_secs(10);
+/// The longest outage of an issuer that stored keys and holders' expired JWTs bridge.
+pub const ISSUER_OUTAGE: Duration = Duration::from_secs(24 * 3600);
+/// For discovery and the keys together. A call with an unknown key id waits this long at most.
+pub const ISSUER_DEADLINE: Duration = Duration::from_secs(5);
+/// An issuer's answer. The largest key sets in use have a few dozen KB.
+pub const ISSUER_BYTES: usize = 1 << 20;
+
 /// The least `max_connections`. With fewer, none would be spare for holders.
 pub const FEWEST_CONNECTIONS: usize = 16;
 /// The least `max_buffered_bytes`. The largest request must fit, in a buffer that grows by doubling.

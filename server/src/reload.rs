@@ -15,17 +15,13 @@ const POLL: Duration = Duration::from_millis(500);
 pub(crate) fn follow<T: Send + Sync + 'static>(
     what: &'static str,
     files: Vec<PathBuf>,
-    load: impl Fn() -> Result<T, String> + Send + 'static,
+    mut load: impl FnMut() -> Result<T, String> + Send + 'static,
 ) -> Result<watch::Receiver<T>, String> {
     let read = move || files.iter().map(|file| std::fs::read(file).ok()).collect::<Vec<_>>();
     let mut loaded = read();
     let (sender, receiver) = watch::channel(load()?);
-    let failing = opentelemetry::global::meter("leasehold")
-        .u64_gauge("leasehold.reload.failing")
-        .with_description("1 while changed files cannot be loaded, and older ones stay in force")
-        .build();
-    let labels = [KeyValue::new("files", what)];
-    failing.record(0, &labels);
+    let record_failing = gauge(what.into());
+    record_failing(false);
     // A thread, so that a stalled file system cannot stall the runtime.
     std::thread::spawn(move || {
         let mut previous = loaded.clone();
@@ -36,7 +32,7 @@ pub(crate) fn follow<T: Send + Sync + 'static>(
             if present == previous && present != loaded {
                 loaded = present.clone();
                 let result = load().map(|value| sender.send_replace(value));
-                failing.record(result.is_err().into(), &labels);
+                record_failing(result.is_err());
                 match result {
                     Ok(_) => tracing::info!("reloaded the {what}"),
                     Err(cause) => tracing::error!(cause, "keeping the previous {what}"),
@@ -46,4 +42,14 @@ pub(crate) fn follow<T: Send + Sync + 'static>(
         }
     });
     Ok(receiver)
+}
+
+/// A function that tells the metrics whether `what` cannot be loaded.
+pub(crate) fn gauge(what: String) -> impl Fn(bool) + Send {
+    let failing = opentelemetry::global::meter("leasehold")
+        .u64_gauge("leasehold.reload.failing")
+        .with_description("1 while changed files cannot be loaded, and older ones stay in force")
+        .build();
+    let labels = [KeyValue::new("files", what)];
+    move |is_failing| failing.record(is_failing.into(), &labels)
 }

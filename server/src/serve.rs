@@ -1,11 +1,13 @@
 //! A server's life: the parts are wired, the database is awaited, and at the end all is drained.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use humantime::format_duration;
 use leasehold_proto::text::quoted;
 use tokio::net::TcpListener;
+use tokio::sync::SetOnce;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -27,7 +29,7 @@ const REMINDER: Duration = Duration::from_secs(30);
 impl Settings {
     /// Checks the files that the settings name.
     pub fn check(&self) -> Result<(), Error> {
-        self.callers_file.as_deref().map(Callers::load).transpose().map_err(Error::Settings)?;
+        self.callers_file.as_deref().map(Callers::check).transpose().map_err(Error::Settings)?;
         self.tls.as_ref().map(Tls::check).transpose().map_err(Error::Settings)?;
         Ok(())
     }
@@ -55,7 +57,9 @@ pub async fn serve(
         .map_err(|source| Error::Listen { address: settings.listen.clone(), source })?;
     net::check_exposure(&settings, address)?;
     let telemetry = Telemetry::install(&settings).map_err(Error::Settings)?;
-    let authenticator = Authenticator::new(&settings).map_err(Error::Settings)?;
+    let ready_store = Arc::new(SetOnce::new());
+    let authenticator =
+        Authenticator::new(&settings, ready_store.clone()).map_err(Error::Settings)?;
     let tls = settings.tls.clone().map(Tls::follow).transpose().map_err(Error::Settings)?;
     announce(&settings, address);
 
@@ -72,6 +76,7 @@ pub async fn serve(
     let start = async {
         patiently(None, || store.prepare(settings.migrate)).await?;
         engine.start().await;
+        let _ = ready_store.set(store.clone());
         if let Ok(Some(cause)) = store.blind_spot().await {
             let remedy = "so grants pause after every start of Postgres, until it is known to have lost nothing";
             tracing::warn!(cause, "the signs of a rewind cannot all be seen, {remedy}");

@@ -55,6 +55,9 @@
   {{- if $tls.clientCaSecret }}
     {{- fail "set auth.allowUnauthenticated or tls.clientCaSecret, not both" }}
   {{- end }}
+  {{- if (.Values.clusterIssuer).enabled }}
+    {{- fail "set auth.allowUnauthenticated or clusterIssuer.enabled, not both" }}
+  {{- end }}
 {{- end }}
 
 {{- if and $tls.existingSecret $tls.issuerRef }}

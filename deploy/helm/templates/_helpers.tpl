@@ -139,6 +139,16 @@ tls_require_client_cert: {{ .Values.tls.requireClientCert }}
   secret:
     secretName: {{ quote . }}
 {{- end }}
+{{- /* With --reuse-values, an upgrade from an earlier chart lacks this value. */}}
+{{- if (.Values.clusterIssuer).enabled }}
+- name: cluster
+  projected:
+    sources:
+      - serviceAccountToken: { path: token }
+      - configMap:
+          name: kube-root-ca.crt
+          items: [{ key: ca.crt, path: ca.crt }]
+{{- end }}
 {{- with include "leasehold.tlsSecret" . }}
 - name: tls
   projected:

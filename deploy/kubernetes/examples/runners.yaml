@@ -19,6 +19,11 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       volumes:
         - { name: leasehold, emptyDir: {} }
+        # The pod's service account stands in for an API key.
+        - name: identity
+          projected:
+            sources:
+              - serviceAccountToken: { audience: leasehold, path: token }
       initContainers:
         - name: copy-leasehold
           image: leasehold
@@ -39,8 +44,8 @@ spec:
           env:
             - name: LEASEHOLD_ENDPOINT
               value: leasehold-headless.leasehold:7420
-            - name: LEASEHOLD_API_KEY
-              valueFrom:
-                secretKeyRef: { name: leasehold-api-key, key: key }
+            - name: LEASEHOLD_API_KEY_FILE
+              value: /run/identity/token
           volumeMounts:
+            - { name: identity, mountPath: /run/identity, readOnly: true }
             - { name: leasehold, mountPath: /run/leasehold }

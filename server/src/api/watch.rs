@@ -13,9 +13,9 @@ use tokio::{sync::mpsc, time::timeout};
 use tonic::{Request, Response, Status, body::Body, server::Grpc};
 use tonic_prost::ProstCodec;
 
-use super::{Api, Reply, Scope, messages, paging, parse};
+use super::{Api, Reply, Scope, messages, paging, parse, status::unexpected};
 use crate::{
-    auth::Action,
+    auth::{Action, Credentials},
     engine::{Error, SharedEvent, Update, Watcher},
     limits,
     rules::{Namespace, Revision},
@@ -45,7 +45,8 @@ impl Api {
         Grpc::new(ProstCodec::default()).server_streaming(handler, request).await
     }
 
-    fn open_watch(&self, request: Request<WatchRequest>) -> Reply<Stream> {
+    fn open_watch(&self, mut request: Request<WatchRequest>) -> Reply<Stream> {
+        let credentials = request.extensions_mut().remove().ok_or_else(unexpected)?;
         let (scope, request) = Scope::open(request, Action::View, |request| &request.namespace)?;
         let selection = match request.target {
             Some(Target::Key(key)) => Selection::Key(parse::key("key", &key)?),
@@ -54,7 +55,7 @@ impl Api {
         };
         let after = Revision(parse::not_negative("after_revision", request.after_revision)?);
         let watcher = self.engine.watch(&scope.namespace, selection, after)?;
-        Ok(Response::new(stream(scope.namespace, watcher)))
+        Ok(Response::new(stream(scope.namespace, watcher, credentials)))
     }
 }
 
@@ -62,12 +63,16 @@ fn encoded<'a>(namespace: &Namespace, one: &'a SharedEvent) -> &'a Bytes {
     one.encoded.get_or_init(|| messages::event(namespace, &one.event).encode_to_vec().into())
 }
 
-fn stream(namespace: Namespace, watcher: Watcher) -> Stream {
+fn stream(namespace: Namespace, watcher: Watcher, credentials: Credentials) -> Stream {
     let (sender, mut receiver) = mpsc::channel(1);
     let task = tokio::spawn(async move {
         tokio::select! {
             result = send_updates(&namespace, watcher, &sender) => result,
             () = sender.closed() => Ok(()),
+            // No denial, so that the client resumes with the key or JWT that it has by now.
+            () = credentials.lapsed(Action::View, namespace.as_str()) => {
+                Err(Status::unavailable("the watch's credentials no longer allow it; watch again"))
+            }
         }
     });
     let ending = async {

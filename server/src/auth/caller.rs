@@ -45,7 +45,8 @@ impl Action {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Each allows all that the one before does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Role {
     Viewer,
     Trigger,
@@ -77,10 +78,26 @@ impl Role {
 }
 
 /// An authenticated name, with its role in each namespace.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Principal {
     pub(crate) name: String,
     pub(crate) roles: BTreeMap<String, Role>,
+}
+
+impl Principal {
+    /// May do whatever one of `principals` may.
+    pub(super) fn combined(name: String, principals: &[&Self]) -> Self {
+        let namespaces = principals.iter().flat_map(|principal| principal.roles.keys());
+        let roles = namespaces.filter_map(|namespace| {
+            let best = principals.iter().filter_map(|principal| principal.role(namespace)).max()?;
+            Some((namespace.clone(), best))
+        });
+        Self { name, roles: roles.collect() }
+    }
+
+    fn role(&self, namespace: &str) -> Option<Role> {
+        self.roles.get(namespace).or_else(|| self.roles.get(ANY_NAMESPACE)).copied()
+    }
 }
 
 /// The sender of a request. Every request that reaches a handler has one in its extensions.
@@ -124,9 +141,7 @@ impl Caller {
     /// An empty `namespace` means "default", as it does on the wire.
     pub(crate) fn may(&self, action: Action, namespace: &str) -> bool {
         let Identity::Known(principal) = &self.0 else { return true };
-        let roles = &principal.roles;
-        let role = roles.get(or_default(namespace)).or_else(|| roles.get(ANY_NAMESPACE));
-        role.is_some_and(|role| role.allows(action))
+        principal.role(or_default(namespace)).is_some_and(|role| role.allows(action))
     }
 
     pub(crate) fn require(&self, action: Action, namespace: &str) -> Result<(), Status> {

@@ -1,15 +1,17 @@
-//! The callers file: which key or certificate has which name and roles.
+//! The callers file: which key, certificate or JWT has which name and roles.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
-use config::Value;
+use config::{Map, Value};
 use leasehold_proto::text::quoted;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use super::caller::{ANY_NAMESPACE, Caller, Principal, Role};
+use super::check_name;
 use super::digest::{Digest, digest, from_hex};
-use super::is_fit_name;
+use super::jwt::{Claims, Issuer, KeySource, Pattern};
 use crate::settings::parse_toml;
 use crate::text::read_text;
 
@@ -19,6 +21,9 @@ struct Entry {
     name: String,
     api_key_sha256: Option<String>,
     certificate: Option<String>,
+    issuer: Option<String>,
+    subject: Option<String>,
+    claims: Option<Claims>,
     roles: BTreeMap<String, String>,
 }
 
@@ -26,6 +31,7 @@ struct Entry {
 pub(crate) struct Callers {
     by_key: HashMap<Digest, Caller>,
     by_certificate: HashMap<String, Caller>,
+    pub(super) issuers: Vec<Issuer>,
 }
 
 impl Callers {
@@ -33,32 +39,65 @@ impl Callers {
         Self::parse(path, &read_text(path)?)
     }
 
+    /// Loads the file, and checks the files that it names.
+    pub(crate) fn check(path: &Path) -> Result<(), String> {
+        Self::load(path)?.key_sources().try_for_each(|source| {
+            let issuer = quoted(&source.issuer);
+            source
+                .check_files()
+                .map_err(|why| format!("{}: issuer {issuer}: {why}", path.display()))
+        })
+    }
+
+    pub(crate) fn key_sources(&self) -> impl Iterator<Item = &KeySource> {
+        self.issuers.iter().map(|issuer| &issuer.source)
+    }
+
     pub(super) fn parse(path: &Path, text: &str) -> Result<Self, String> {
         let mut file = parse_toml(path, text)?;
-        let path = path.display();
-        let entries = file.remove("caller").map(Value::into_array).transpose();
-        let entries = entries.map_err(|_| format!("{path}: start each entry with [[caller]]"))?;
-        if let Some(key) = file.keys().next() {
-            return Err(format!(
-                "{path}: {} is unknown; start each entry with [[caller]]",
+        let directory = path.parent().unwrap_or(path);
+        let in_file = |problem| format!("{}: {problem}", path.display());
+        if let Some(key) = file.keys().find(|key| !["caller", "issuer"].contains(&key.as_str())) {
+            return Err(in_file(format!(
+                "{} is unknown; start each entry with [[caller]] or [[issuer]]",
                 quoted(key)
-            ));
+            )));
         }
         let mut callers = Self::default();
-        for (index, entry) in entries.into_iter().flatten().enumerate() {
-            let entry = entry.try_deserialize().map_err(|error| error.to_string());
-            entry
-                .and_then(|entry| callers.add(entry))
-                .map_err(|problem| format!("{path}: caller {}: {problem}", index + 1))?;
-        }
+        for_each(&mut file, "issuer", |entry| callers.add_issuer(Issuer::new(entry, directory)?))
+            .and_then(|()| for_each(&mut file, "caller", |entry| callers.add(entry)))
+            .map_err(in_file)?;
         Ok(callers)
     }
 
-    fn add(&mut self, entry: Entry) -> Result<(), String> {
-        let caller = Caller::known(principal(entry.name, entry.roles)?);
-        if entry.api_key_sha256.is_none() && entry.certificate.is_none() {
-            return Err("it needs an api_key_sha256 or a certificate".into());
+    fn add_issuer(&mut self, issuer: Issuer) -> Result<(), String> {
+        if self.issuers.iter().any(|other| other.name == issuer.name || other.url == issuer.url) {
+            return Err("an earlier issuer has the same name or url".into());
         }
+        self.issuers.push(issuer);
+        Ok(())
+    }
+
+    fn add(&mut self, entry: Entry) -> Result<(), String> {
+        let principal = principal(entry.name, entry.roles)?;
+        match entry.issuer {
+            Some(name) => {
+                let issuer = self.issuers.iter_mut().find(|issuer| issuer.name == name);
+                let unknown = || format!("no [[issuer]] has the name {}", quoted(&name));
+                let issuer = issuer.ok_or_else(unknown)?;
+                issuer
+                    .callers
+                    .push((Pattern::new(entry.subject, entry.claims)?, principal.clone()));
+            }
+            None if entry.subject.is_some() || entry.claims.is_some() => {
+                return Err("a subject or claims need an issuer".into());
+            }
+            None if entry.api_key_sha256.is_none() && entry.certificate.is_none() => {
+                return Err("it needs an api_key_sha256, a certificate or an issuer".into());
+            }
+            None => {}
+        }
+        let caller = Caller::known(principal);
         if let Some(hex) = entry.api_key_sha256 {
             let digest = from_hex(&hex)
                 .ok_or("api_key_sha256 must be the key's SHA-256 in 64 hex digits, not the key")?;
@@ -84,13 +123,26 @@ impl Callers {
     }
 }
 
+/// Hands each `[[kind]]` of the file to `add`.
+fn for_each<T: DeserializeOwned>(
+    file: &mut Map<String, Value>,
+    kind: &str,
+    mut add: impl FnMut(T) -> Result<(), String>,
+) -> Result<(), String> {
+    let entries = file.remove(kind).map(Value::into_array).transpose();
+    let entries = entries.map_err(|_| format!("start each {kind} with [[{kind}]]"))?;
+    for (index, entry) in entries.into_iter().flatten().enumerate() {
+        let entry = entry.try_deserialize().map_err(|error| error.to_string());
+        entry.and_then(&mut add).map_err(|problem| format!("{kind} {}: {problem}", index + 1))?;
+    }
+    Ok(())
+}
+
 pub(super) fn principal(
     name: String,
     roles: impl IntoIterator<Item = (String, String)>,
 ) -> Result<Principal, String> {
-    if !is_fit_name(&name) {
-        return Err("the name must be 1 to 256 bytes, with no control characters".into());
-    }
+    check_name(&name)?;
     let mut principal = Principal { name, roles: BTreeMap::new() };
     for (namespace, role) in roles {
         if namespace != ANY_NAMESPACE && !is_namespace(&namespace) {
@@ -115,6 +167,29 @@ fn is_namespace(name: &str) -> bool {
 mod tests {
     use super::*;
 
+    const ISSUER: &str = "[[issuer]]\nname = 'i'\nurl = 'https://i.test'\naudience = 'x'";
+
+    #[test]
+    fn a_mistake_is_named_with_its_issuer() {
+        for (entry, problem) in [
+            ("url = 'https://j.test'", "audience"),
+            ("url = 'https://j.test'\naudience = []", "audience must not be empty"),
+            ("url = 'https://j.test '\naudience = 'x'", "end with a space"),
+            ("url = 'https://i.test'\naudience = 'y'", "the same name or url"),
+            ("url = 'j.test'\naudience = 'x'", "url must start with https://"),
+            ("url = 'http://j.test'\naudience = 'x'", "url must start with https://"),
+            ("url = 'https://a:secret@j.test'\naudience = 'x'", "no user or password"),
+            ("url = 'https://j.test/.well-known/jwks'\naudience = 'x'", "without /.well-known"),
+            ("url = 'j'\naudience = 'x'\njwks_url = 'http://j.test'", "jwks_url must start"),
+            ("url = 'j'\naudience = 'x'\njwks_file = 'a'\nca_file = 'b'", "nothing is fetched"),
+        ] {
+            let text = format!("{ISSUER}\n[[issuer]]\nname = 'j'\n{entry}");
+            let error = Callers::parse(Path::new("callers.toml"), &text).err().unwrap();
+            assert!(error.starts_with("callers.toml: issuer 2: "), "{error}");
+            assert!(error.contains(problem) && !error.contains("secret"), "{error}");
+        }
+    }
+
     #[test]
     fn a_mistake_is_named_with_its_entry() {
         for (entry, problem) in [
@@ -123,10 +198,15 @@ mod tests {
             ("certificate = 'b'\nrole = 'client'", "unknown field `role`"),
             ("certificate = 'a'\nroles = {}", "the same certificate"),
             ("api_key_sha256 = 'lh_secret'\nroles = {}", "not the key"),
-            ("roles = {}", "needs an api_key_sha256 or a certificate"),
+            ("roles = {}", "needs an api_key_sha256, a certificate or an issuer"),
+            ("subject = 'x'\ncertificate = 'b'\nroles = {}", "need an issuer"),
+            ("issuer = 'j'\nsubject = 'x'\nroles = {}", "no [[issuer]] has the name \"j\""),
+            ("issuer = 'i'\nroles = {}", "needs a subject or claims"),
+            ("issuer = 'i'\nclaims = { a = {} }\nroles = {}", "would admit everyone"),
+            ("issuer = 'i'\nclaims = { groups = ['a'] }\nroles = {}", "takes one value"),
         ] {
             let first = "[[caller]]\nname = 'a'\ncertificate = 'a'\nroles = { 'x.y' = 'client' }";
-            let text = format!("{first}\n[[caller]]\nname = 'b'\n{entry}");
+            let text = format!("{ISSUER}\n{first}\n[[caller]]\nname = 'b'\n{entry}");
             let error = Callers::parse(Path::new("callers.toml"), &text).err().unwrap();
             assert!(error.starts_with("callers.toml: caller 2: "), "{error}");
             assert!(error.contains(problem) && !error.contains("lh_secret"), "{error}");

@@ -7,8 +7,10 @@ mod writes;
 
 use std::fmt;
 
+use leasehold_proto::text::quoted;
 use serde::Serialize;
 
+use crate::auth::Callers;
 use crate::store::{self, Store};
 use crate::{Error, Settings, net, serve};
 
@@ -106,6 +108,7 @@ pub async fn doctor(settings: &Settings) -> Result<Vec<Finding>, Error> {
     for note in settings.database()?.read().into_iter().flat_map(|info| info.notes) {
         report.add("settings", ok(note));
     }
+    check_issuers(settings, &mut report).await;
     let visits = store.visit_hosts().await.map_err(|error| Error::Settings(error.to_string()))?;
     access::hosts(&visits).into_iter().for_each(|verdict| report.add("connection", verdict));
     if let Some(primary) = visits.iter().find_map(|visit| visit.outcome.as_ref().ok()) {
@@ -124,6 +127,28 @@ async fn check_settings(settings: &Settings) -> Verdict {
     match checked {
         Ok(()) => ok("a server would accept them"),
         Err(cause) => error(cause.to_string(), "`leasehold config` shows where each one is set."),
+    }
+}
+
+async fn check_issuers(settings: &Settings, report: &mut Report) {
+    // The check of the settings has said what is wrong with the file.
+    let Ok(callers) = settings.callers_file.as_deref().map(Callers::load).transpose() else {
+        return;
+    };
+    let callers = callers.unwrap_or_default();
+    if callers.key_sources().next().is_none() {
+        report.add("issuer", ok("none is listed, so no JWT is accepted"));
+    }
+    for source in callers.key_sources() {
+        let issuer = quoted(&source.issuer);
+        let verdict = match source.read().await {
+            Ok(keys) => ok(format!("{issuer} has signing keys: {}", keys.count())),
+            Err(cause) => warning(
+                format!("the keys of {issuer} cannot be read: {cause}"),
+                "Check that the issuer is up, and its url, ca_file and bearer_file.",
+            ),
+        };
+        report.add("issuer", verdict);
     }
 }
 

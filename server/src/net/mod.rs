@@ -22,7 +22,7 @@ mod tls;
 pub(crate) use self::health::Health;
 pub(crate) use self::listener::{Listener, bind, check_exposure};
 pub(crate) use self::router::Router;
-pub(crate) use self::tls::{Tls, certificates, crypto, private_key};
+pub(crate) use self::tls::{Tls, certificates, client_tls, private_key};
 
 type Request = http::Request<tonic::body::Body>;
 type Response = http::Response<tonic::body::Body>;

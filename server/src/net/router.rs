@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
-use http::header::{ALLOW, CONTENT_TYPE, DATE, ORIGIN};
-use http::{HeaderValue, StatusCode, Version};
+use http::header::{ALLOW, AUTHORIZATION, CONTENT_TYPE, DATE, ORIGIN};
+use http::{HeaderMap, HeaderValue, StatusCode, Version};
 use http_body_util::Full;
 use serde_json::json;
 use tokio::sync::Semaphore;
@@ -20,7 +20,7 @@ use super::room::{Buffers, Seat, Streams, keep_while_streaming};
 use super::services::{self, Services};
 use super::{Health, Request, Response, arrival, bodies, deadline, json, respond};
 use crate::api::{Api, fit_response};
-use crate::auth::{Action, Authenticator, Caller, Peer};
+use crate::auth::{Action, Authenticator, Caller, Denials, Peer};
 use crate::telemetry::{Calls, Scraper, Telemetry};
 use crate::{Settings, console};
 
@@ -29,6 +29,7 @@ const TEXT: &str = "text/plain; charset=utf-8";
 pub(crate) struct Router {
     services: Services,
     authenticator: Authenticator,
+    denials: Denials,
     browser: BrowserGuard,
     health: Health,
     calls: Calls,
@@ -66,6 +67,7 @@ impl Router {
             scraper: telemetry.scraper(api.engine.clone()),
             services: Services::new(api, health.clone()),
             authenticator,
+            denials: Denials::default(),
             browser: BrowserGuard::new(settings),
             health,
             calls: telemetry.calls(),
@@ -93,27 +95,40 @@ impl Router {
     }
 
     pub(super) async fn route(&self, link: &Link, request: Request) -> Response {
+        let method = methods::find(request.uri().path());
+        let name = method.map(|method| method.descriptor.name());
+        let note = |status: &Status| self.denials.note(link.peer.address, name, status);
         if is_grpc(&request) {
-            return fit_response(self.grpc(link, request).await.unwrap_or_else(Status::into_http));
+            let response = self.grpc(link, method, request).await;
+            let response = response.unwrap_or_else(Status::into_http);
+            if Denials::covers(grpc_code(&response)) {
+                Status::from_header_map(response.headers()).inspect(note);
+            }
+            return fit_response(response);
         }
         // Boxed, to keep the future of a gRPC call small.
-        let response = Box::pin(self.web(link, request)).await;
+        let response = Box::pin(self.web(link, method, request)).await.inspect_err(note);
         let mut response = browser::harden(response.unwrap_or_else(|status| json::error(&status)));
         response.headers_mut().extend(date().map(|date| (DATE, date)));
         response
     }
 
-    async fn grpc(&self, link: &Link, request: Request) -> Result<Response, Status> {
+    async fn grpc(
+        &self,
+        link: &Link,
+        method: Option<&'static Method>,
+        request: Request,
+    ) -> Result<Response, Status> {
         if request.headers().contains_key(ORIGIN) {
             self.browser.check(&request)?;
         }
-        if let Some(method) = methods::find(request.uri().path()) {
+        if let Some(method) = method {
             return self.rpc(link, method, Encoding::Grpc, request).await;
         }
         if services::service_name(&request) == services::HEALTH {
             return Box::pin(self.health(link, request)).await;
         }
-        self.identify(link, &request)?;
+        self.identify(link, request.headers(), false).await?;
         let place = self.streams.open()?;
         let Ok(response) = self.services.dispatch(request).await;
         Ok(keep_while_streaming(response, place))
@@ -121,7 +136,7 @@ impl Router {
 
     async fn health(&self, link: &Link, request: Request) -> Result<Response, Status> {
         let is_watch = request.uri().path() == services::HEALTH_WATCH;
-        let is_identified = is_watch && self.identify(link, &request).is_ok();
+        let is_identified = is_watch && self.identify(link, request.headers(), false).await.is_ok();
         let (parts, body) = request.into_parts();
         let body = arrival::receive(&self.arriving, &parts.headers, body, bodies::PROBE).await?;
         let request = Request::from_parts(parts, Body::new(Full::new(body)));
@@ -146,8 +161,14 @@ impl Router {
     ) -> Result<Response, Status> {
         let mut call = self.calls.begin(&method.name, request.headers());
         let _waiting = method.may_wait.then(|| link.liveness.waiting());
-        let admitted = self.identify(link, &request).and_then(|caller| {
+        let caller = self.identify(link, request.headers(), method.is_holders).await;
+        let admitted = caller.and_then(|caller| {
             call.made_by(caller.label());
+            if method.descriptor.is_server_streaming() {
+                let authorization = request.headers().get(AUTHORIZATION);
+                let credentials = self.authenticator.credentials(&link.peer, authorization);
+                request.extensions_mut().insert(credentials);
+            }
             request.extensions_mut().insert(caller);
             deadline::from_headers(request.headers())
         });
@@ -187,12 +208,22 @@ impl Router {
         Ok(if is_stream { keep_while_streaming(response, busy) } else { response })
     }
 
-    fn identify(&self, link: &Link, request: &Request) -> Result<Caller, Status> {
+    async fn identify(
+        &self,
+        link: &Link,
+        headers: &HeaderMap,
+        is_holders: bool,
+    ) -> Result<Caller, Status> {
         require_tls(link)?;
-        self.authenticator.identify(&link.peer, request.headers())
+        self.authenticator.identify(&link.peer, headers.get(AUTHORIZATION), is_holders).await
     }
 
-    async fn web(&self, link: &Link, request: Request) -> Result<Response, Status> {
+    async fn web(
+        &self,
+        link: &Link,
+        method: Option<&'static Method>,
+        request: Request,
+    ) -> Result<Response, Status> {
         let is_read = matches!(*request.method(), http::Method::GET | http::Method::HEAD);
         let path = request.uri().path();
         if is_read && let Some(response) = self.probe(path) {
@@ -200,12 +231,13 @@ impl Router {
         }
         require_tls(link)?;
         if is_read && path == "/metrics" {
-            let caller = self.browser.check(&request).and_then(|()| self.identify(link, &request));
-            let text = self.scraper.scrape(caller.ok().as_ref())?;
+            let caller = self.identify(link, request.headers(), false).await.ok();
+            let caller = caller.filter(|_| self.browser.check(&request).is_ok());
+            let text = self.scraper.scrape(caller.as_ref())?;
             return Ok(respond(StatusCode::OK, prometheus::TEXT_FORMAT, text));
         }
         self.browser.check(&request)?;
-        match methods::find(path) {
+        match method {
             Some(_) if request.method() != http::Method::POST => {
                 let mut response = refusal(StatusCode::METHOD_NOT_ALLOWED, "call this with POST");
                 response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
@@ -220,7 +252,10 @@ impl Router {
             }
             Some(method) => self.rpc(link, method, Encoding::Json, request).await,
             None if !is_read => Err(Status::not_found(format!("there is no RPC at \"{path}\""))),
-            None if path == "/whoami" => self.whoami(link, &request),
+            None if path == "/whoami" => {
+                let caller = self.identify(link, request.headers(), false).await?;
+                Ok(self.whoami(&caller, &request))
+            }
             None => {
                 let Ok(response) = self.console.clone().oneshot(request).await;
                 Ok(response.map(Body::new))
@@ -240,8 +275,7 @@ impl Router {
         })
     }
 
-    fn whoami(&self, link: &Link, request: &Request) -> Result<Response, Status> {
-        let caller = self.identify(link, request)?;
+    fn whoami(&self, caller: &Caller, request: &Request) -> Response {
         let query = request.uri().query().unwrap_or_default();
         let namespace = url::form_urlencoded::parse(query.as_bytes())
             .find_map(|(name, value)| (name == "namespace").then_some(value))
@@ -252,7 +286,7 @@ impl Router {
             "authentication": self.authenticator.is_on(),
             "actions": allowed.map(Action::name).collect::<Vec<_>>(),
         });
-        Ok(respond(StatusCode::OK, json::MEDIA_TYPE, format!("{answer}\n")))
+        respond(StatusCode::OK, json::MEDIA_TYPE, format!("{answer}\n"))
     }
 }
 

@@ -3,17 +3,20 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use hyper_rustls::ConfigBuilderExt;
+use rustls::client::WantsClientCert;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig, ServerConnection};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio_rustls::{Accept, TlsAcceptor};
 use x509_parser::extensions::GeneralName;
 use x509_parser::parse_x509_certificate;
 
+use crate::error::causes;
 use crate::settings::TlsFiles;
 use crate::text::read_text;
 use crate::{auth, reload};
@@ -81,8 +84,25 @@ fn load(files: &TlsFiles) -> Result<(ServerConfig, i64), String> {
 }
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but tonic uses it too")]
-pub(crate) fn crypto() -> Arc<CryptoProvider> {
+fn crypto() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// The start of a client's settings. It trusts the authorities in the file, or else the system's.
+/// Unless `is_secure`, it trusts none, so that plain HTTP works on a system that has none.
+pub(crate) fn client_tls(
+    is_secure: bool,
+    authorities: Option<&Path>,
+) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, String> {
+    let builder = ClientConfig::builder_with_provider(crypto());
+    let builder = builder.with_safe_default_protocol_versions().map_err(|error| causes(&error))?;
+    let mut roots = RootCertStore::empty();
+    match authorities {
+        _ if !is_secure => {}
+        Some(file) => _ = roots.add_parsable_certificates(certificates(file)?),
+        None => return builder.with_native_roots().map_err(|error| causes(&error)),
+    }
+    Ok(builder.with_root_certificates(roots))
 }
 
 pub(crate) fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {

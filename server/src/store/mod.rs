@@ -14,6 +14,7 @@ mod evidence;
 pub mod examine;
 mod gate;
 mod hints;
+mod issuer_keys;
 mod jobs;
 mod keys;
 mod load;

@@ -6,6 +6,7 @@ mod locks;
 mod past;
 mod rebinding;
 mod session;
+mod sign_in_proxy;
 
 use std::fs;
 

@@ -194,6 +194,7 @@ async fn mistaken_values_are_refused_by_name() {
         ("cloudNativePG.enabled=true", "not both"),
         ("auth.callers=callers.toml", "--set-file"),
         (&format!("{open},auth.existingSecret=a"), "only one of"),
+        (&format!("{open},clusterIssuer.enabled=true"), "or clusterIssuer.enabled"),
         (&format!("{open},ingress.enabled=true,ingress.host=a"), "strangers"),
         (&format!("{open},service.type=LoadBalancer"), "strangers"),
         ("ingress.enabled=true", "ingress.host"),

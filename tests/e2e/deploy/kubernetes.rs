@@ -10,6 +10,7 @@ use serde_json::Value;
 use super::host::Host;
 use super::node::{Node, PASSWORD, find};
 use super::{deploy, make_key, read_yaml, take_a_lock, text};
+use crate::serving::issuer::Issuer;
 
 /// Stands for the examples' applications: it records how it was run.
 const PYTHON: &str = "#!/bin/sh\necho \"$* $LEASEHOLD_KEY\" >> /run/application/runs\n";
@@ -19,7 +20,10 @@ async fn the_manifests_are_valid_and_their_containers_do_their_work() {
     Host::run(async |host| {
         let service = render(&host, "kubernetes").await;
         let examples = render(&host, "kubernetes/examples").await;
+        let issuer = Issuer::start().await;
+        fs::copy(issuer.file("callers.toml"), "/run/callers.toml").unwrap();
         let mut node = Node::new(&host);
+        node.issuer = Some(&issuer);
         // As CloudNativePG would.
         let initdb = &find(&service, "Cluster", "leasehold-db")["bootstrap"]["initdb"];
         let (_postgres, authority) =

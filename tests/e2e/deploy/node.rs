@@ -6,11 +6,12 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::Path;
 
 use leasehold_tests::{Postgres, Process, run};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::process::Command;
 
 use super::host::Host;
 use super::{container_command, items, text};
+use crate::serving::issuer::Issuer;
 
 pub const PASSWORD: &str = "p@ss/word#1";
 
@@ -28,13 +29,15 @@ fn named<'a>(list: &'a Value, name: &Value) -> &'a Value {
 /// Does for a container what a kubelet would.
 pub struct Node<'a> {
     pub host: &'a Host,
+    /// Signs the tokens of service accounts.
+    pub issuer: Option<&'a Issuer>,
     /// The data of each secret, by name.
     secrets: BTreeMap<String, BTreeMap<String, String>>,
 }
 
 impl<'a> Node<'a> {
     pub fn new(host: &'a Host) -> Self {
-        Self { host, secrets: BTreeMap::new() }
+        Self { host, issuer: None, secrets: BTreeMap::new() }
     }
 
     pub fn add_secret(&mut self, name: &str, key: &str, value: &str) {
@@ -111,6 +114,11 @@ impl<'a> Node<'a> {
             }
         }
         for source in items(&volume["projected"]["sources"]) {
+            if let Some(token) = source.get("serviceAccountToken") {
+                let jwt = self.issuer.unwrap().jwt(json!({"aud": token["audience"]}));
+                self.host.write(directory.join(text(&token["path"])), &jwt);
+                continue;
+            }
             let secret = &self.secrets[text(&source["secret"]["name"])];
             for item in items(&source["secret"]["items"]) {
                 self.host.write(directory.join(text(&item["path"])), &secret[text(&item["key"])]);

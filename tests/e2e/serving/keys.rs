@@ -7,12 +7,7 @@ use serde_json::json;
 use tempfile::TempDir;
 use tonic::Code;
 
-use super::{api_key, post};
-
-async fn whoami(server: &Server, key: &str, namespace: &str) -> http::Response {
-    let url = server.url(&format!("/whoami?namespace={namespace}"));
-    http::send("GET", &url, &[("authorization", &format!("Bearer {key}"))], "").await
-}
+use super::{api_key, post, whoami};
 
 #[tokio::test]
 async fn a_key_names_its_caller_and_is_neither_stored_nor_logged() {

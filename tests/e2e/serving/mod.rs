@@ -4,8 +4,11 @@ mod bodies;
 mod browser;
 pub mod certificates;
 mod export;
+pub mod issuer;
 mod jobs;
 mod json;
+mod jwt;
+mod jwt_keys;
 mod keys;
 mod listener;
 mod roles;
@@ -25,6 +28,16 @@ const JSON: (&str, &str) = ("content-type", "application/json");
 async fn post(server: &Server, rpc: &str, headers: &[(&str, &str)], body: Value) -> http::Response {
     let url = server.url(&format!("/leasehold.v1.{rpc}"));
     http::send("POST", &url, &[headers, &[JSON]].concat(), &body.to_string()).await
+}
+
+/// The same, with an API key or a JWT.
+async fn post_as(server: &Server, bearer: &str, rpc: &str, body: Value) -> http::Response {
+    post(server, rpc, &[("authorization", &format!("Bearer {bearer}"))], body).await
+}
+
+async fn whoami(server: &Server, key: &str, namespace: &str) -> http::Response {
+    let url = server.url(&format!("/whoami?namespace={namespace}"));
+    http::send("GET", &url, &[("authorization", &format!("Bearer {key}"))], "").await
 }
 
 /// Makes a key with `leasehold api-key`.

@@ -14,6 +14,9 @@ export const Code = {
 /** The reason of an error that did not come from the server. */
 export const NO_ANSWER = "NO_ANSWER";
 
+/** The reason of a 401 for a JWT. Its message says what is wrong. */
+export const JWT_REFUSED = "JWT_REFUSED";
+
 const DEADLINE = 8000;
 const KEY_ITEM = "leasehold.apiKey";
 
@@ -69,12 +72,16 @@ async function send(path, body, signal, key = savedKey()) {
   if (key) headers.set("authorization", `Bearer ${key}`);
   const sent = Date.now();
   const method = body ? "POST" : "GET";
-  const response = await fetch(path, { method, headers, signal, body: JSON.stringify(body), cache: "no-store" });
+  const options = { method, headers, signal, body: JSON.stringify(body) };
+  const response = await fetch(path, { ...options, cache: "no-store", redirect: "manual" });
   observe(response.headers.get("date"), sent);
   if (response.ok) return response;
   const status = await response.json().catch(() => undefined);
   if (typeof status?.code === "number") throw new ApiError(status);
-  if (response.status === 401) throw new ApiError({ code: Code.UNAUTHENTICATED, message: "sign in first" });
+  // The server redirects no call, so that is a proxy on its way to a login page.
+  if (response.type === "opaqueredirect" || response.status === 401 || response.status === 403) {
+    throw new ApiError({ code: Code.UNAUTHENTICATED, message: "the sign-in has ended" });
+  }
   throw new Error(`HTTP ${response.status}`);
 }
 

@@ -1,6 +1,6 @@
 // Ties the address, the server and the page together.
 
-import { ApiError, call, Code, forgetKey, listNamespaces, savedKey, whoami } from "./api.js";
+import { ApiError, call, Code, forgetKey, JWT_REFUSED, listNamespaces, savedKey, whoami } from "./api.js";
 import * as clock from "./clock.js";
 import { find, h, render } from "./dom.js";
 import { historyView } from "./history.js";
@@ -11,7 +11,7 @@ import { locksView } from "./locks.js";
 import { marksView } from "./marks.js";
 import { currentRoute, replaceRoute } from "./route.js";
 import { offlineNotice, recoveryNotice, refusedView, topBar } from "./shell.js";
-import { signInForm } from "./sign-in.js";
+import { signedOutView, signInForm } from "./sign-in.js";
 import { applyTheme } from "./theme.js";
 
 const VIEWS = new Map([
@@ -109,19 +109,24 @@ async function loadSurroundings(signal) {
 /** @param {ApiError} error */
 function fail(error) {
   outage = PASSING.includes(error.code) ? error : undefined;
-  if (error.code === Code.UNAUTHENTICATED) askForKey(savedKey() ? "The server no longer accepts your key." : "");
+  if (error.code === Code.UNAUTHENTICATED) askToSignIn(error);
   else if (!outage) content = () => refusedView(error, visit.route);
   else if (visit.loadedAt) clock.stop(visit.loadedAt);
   else content = loading;
 }
 
-/** @param {string} problem */
-function askForKey(problem) {
+/** @param {ApiError} error */
+function askToSignIn(error) {
+  const problem = savedKey() ? "The server no longer accepts your key." : "";
+  // Credentials that this page did not send came from a proxy or the browser, which a reload asks again.
+  const isFromElsewhere = !savedKey() && (identity || error.reason === JWT_REFUSED);
   running.abort();
   forgetKey();
   document.querySelector("dialog")?.close();
   [identity, namespaces, recovery] = [undefined, [], undefined];
-  content = signInForm({ namespace: visit.route.namespace, problem, redraw: draw, signedIn: navigate });
+  content = isFromElsewhere
+    ? () => signedOutView(error)
+    : signInForm({ namespace: visit.route.namespace, problem, redraw: draw, signedIn: navigate });
 }
 
 function signOut() {

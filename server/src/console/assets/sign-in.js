@@ -1,8 +1,8 @@
-// The form that asks for an API key.
+// The form that asks for an API key, and what takes its place behind a sign-in proxy.
 
-import { ApiError, Code, saveKey, whoami } from "./api.js";
+import { ApiError, Code, JWT_REFUSED, saveKey, whoami } from "./api.js";
 import { h, submitted } from "./dom.js";
-import { notice } from "./parts.js";
+import { empty, notice, quoted } from "./parts.js";
 
 /**
  * Returns a function that draws the form.
@@ -43,6 +43,12 @@ export function signInForm({ namespace, problem, redraw, signedIn }) {
     );
 }
 
+/** @param {ApiError} error */
+export function signedOutView(error) {
+  const again = h("button.primary", { onclick: () => location.reload() }, "Sign in again");
+  return h("section.card", {}, empty("Not signed in", quoted(error.message), again));
+}
+
 /**
  * Says what is wrong with a key, if anything.
  * @param {string} namespace
@@ -54,7 +60,8 @@ async function check(namespace, key) {
     await whoami(namespace, { key });
     return "";
   } catch (thrown) {
-    const { code, message } = ApiError.from(thrown);
-    return code === Code.UNAUTHENTICATED ? "The server does not know this key." : `Cannot sign in: ${message}.`;
+    const { code, reason, message } = ApiError.from(thrown);
+    const isUnknown = code === Code.UNAUTHENTICATED && reason !== JWT_REFUSED;
+    return isUnknown ? "The server does not know this key." : `Cannot sign in: ${message}.`;
   }
 }

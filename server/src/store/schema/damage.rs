@@ -24,6 +24,7 @@ const COLUMNS: &str = "
     ('outputs', 'token size written namespace key tail'),
     ('departures', 'server attempt until'),
     ('sightings', 'until name server seen'),
+    ('issuer_keys', 'url jwks fetched_at'),
     ('leases', 'namespace')";
 
 impl Store {

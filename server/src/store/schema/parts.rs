@@ -62,6 +62,7 @@ pub(super) const PARTS: &[Part] = &[
     key(9, "sightings", "until, name, server", "seen DESC"),
     key(10, "tally", "one", "namespaces DESC"),
     key(11, "acts", "namespace, revision", "total DESC"),
+    key(12, "issuer_keys", "url", "fetched_at DESC"),
     index(1, "keys", "keys_check_at", "(check_at)"),
     index(1, "keys", "keys_jobs", "(namespace, key, generation) WHERE is_job"),
     index(1, "waiters", "waiters_line", "(namespace, key, ticket)"),

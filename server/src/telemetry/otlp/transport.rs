@@ -1,20 +1,20 @@
 //! Connections to a collector. They are made when there is something to send, so the collector may
 //! start later than the server.
 
-use std::error::Error;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hyper_rustls::{ConfigBuilderExt, HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
 use opentelemetry_http::hyper::HyperClient;
 use opentelemetry_http::{HttpClient, HttpError};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::ClientConfig;
 use tokio::runtime::Handle;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
 
 use super::{Destination, Outcomes};
-use crate::net::{certificates, crypto, private_key};
+use crate::error::causes;
+use crate::net::{certificates, client_tls, private_key};
 use crate::text::read_text;
 
 fn is_secure(destination: &Destination) -> bool {
@@ -72,27 +72,11 @@ impl HttpClient for Http {
 }
 
 fn tls(destination: &Destination) -> Result<ClientConfig, String> {
-    let builder = ClientConfig::builder_with_provider(crypto());
-    let builder = builder.with_safe_default_protocol_versions().map_err(|error| causes(&error))?;
-    let mut roots = RootCertStore::empty();
-    let builder = match &destination.authorities {
-        _ if !is_secure(destination) => {
-            return Ok(builder.with_root_certificates(roots).with_no_client_auth());
-        }
-        None => builder.with_native_roots().map_err(|error| causes(&error))?,
-        Some(file) => {
-            roots.add_parsable_certificates(certificates(file)?);
-            builder.with_root_certificates(roots)
-        }
-    };
-    let Some((certificate, key)) = &destination.identity else {
+    let builder = client_tls(is_secure(destination), destination.authorities.as_deref())?;
+    let Some((certificate, key)) = destination.identity.as_ref().filter(|_| is_secure(destination))
+    else {
         return Ok(builder.with_no_client_auth());
     };
     let config = builder.with_client_auth_cert(certificates(certificate)?, private_key(key)?);
     config.map_err(|error| causes(&error))
-}
-
-fn causes(error: &(dyn Error + 'static)) -> String {
-    let chain = std::iter::successors(Some(error), |&error| error.source());
-    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

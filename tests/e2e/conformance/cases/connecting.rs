@@ -2,17 +2,21 @@
 //!
 //! The cases about DNS use the system's resolver, on a host of their own.
 
+use std::fs;
 use std::net::Ipv4Addr;
+use std::os::unix::fs::symlink;
 
 use futures_util::future::join_all;
 use leasehold_tests::conformance::Driver;
 use leasehold_tests::conformance::protocol::{Ask, Error};
 use leasehold_tests::request::wait_for;
-use leasehold_tests::{Cluster, Database, Dns, Port, Postgres, Proxy, Server};
+use leasehold_tests::{Cluster, Database, Dns, Port, Postgres, Proxy, Server, eventually};
+use serde_json::json;
 
 use crate::conformance::stage::{Client, LONG, SHORT, lock, try_lock};
 use crate::deploy::host::Host;
 use crate::serving::certificates::documented;
+use crate::serving::issuer::Issuer;
 
 const HERE: Dns = Dns::Address(Ipv4Addr::LOCALHOST);
 
@@ -119,4 +123,30 @@ pub async fn the_documented_certificates_are_accepted(client: &Client) {
         driver.take(lock(host, LONG)).await.release().await;
     }))
     .await;
+}
+
+pub async fn a_holder_follows_a_projected_jwt_through_a_change_of_signing_keys(client: &Client) {
+    let (mut issuer, database) = tokio::join!(Issuer::start(), Database::create());
+    let server = issuer.server(&database).start().await;
+    // A kubelet swaps a link to a directory. A person in many groups has a JWT of this length.
+    let project = |issuer: &Issuer, version: &str| {
+        fs::create_dir(issuer.file(version)).unwrap();
+        let jwt = issuer.jwt(json!({"groups": vec!["a group with a long name"; 200]}));
+        fs::write(issuer.file(version).join("token"), jwt).unwrap();
+        symlink(version, issuer.file("..next")).unwrap();
+        fs::rename(issuer.file("..next"), issuer.file("..data")).unwrap();
+    };
+    project(&issuer, "..1");
+    symlink("..data/token", issuer.file("token")).unwrap();
+    let mut driver = (client.driver)();
+    driver.env("LEASEHOLD_API_KEY_FILE", issuer.file("token"));
+    let driver = Driver::start(driver, &server.endpoint()).await;
+    let lease = driver.take(lock("k", SHORT)).await;
+
+    issuer.rotate("second");
+    project(&issuer, "..2");
+    // Only a call with the new JWT makes the server fetch so soon, and the old one then fails.
+    eventually("the second key", async || server.log().matches("issuer's keys").count() == 2).await;
+    lease.renewed_beyond(SHORT).await;
+    lease.release().await;
 }

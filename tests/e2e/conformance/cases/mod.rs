@@ -60,6 +60,7 @@ macro_rules! every_case {
                 the_error_of_a_failed_lookup_names_dns,
                 a_call_that_a_full_server_refuses_is_served_by_the_next,
                 the_documented_certificates_are_accepted,
+                a_holder_follows_a_projected_jwt_through_a_change_of_signing_keys,
             }
             choosing {
                 a_names_addresses_are_used_in_the_documented_order,
