@@ -61,7 +61,7 @@ impl Filter {
             && event.key.as_str().starts_with(&self.prefix)
             && self.times.contains(&event.time)
             && (self.kinds.is_empty() || self.kinds.contains(&event.kind))
-            && (self.actor.is_none() || self.actor == event.actor)
+            && self.actor.as_ref().is_none_or(|wanted| is_by(event, wanted))
     }
 
     fn passes_a_whole_chain(&self) -> bool {
@@ -76,16 +76,27 @@ impl Filter {
             all.push(format!(r#"%,{{"k":{}%"#, stored(key)?));
         }
         if !self.prefix.is_empty() {
-            let mut open_string = stored(&self.prefix)?;
-            open_string.pop();
-            all.push(format!(r#"%,{{"k":{open_string}%"#));
+            all.push(format!(r#"%,{{"k":{}%"#, stored_start(&self.prefix)?));
         }
         if let Some(actor) = &self.actor {
-            all.push(format!(r#"%,"actor":{}%"#, stored(actor)?));
+            all.push(format!(r#"%,"actor":{}%"#, stored_start(actor)?));
         }
         let kind = |kind| Ok(format!(r#"%,"y":{},"t":%"#, stored(kind)?));
         Ok([all, self.kinds.iter().map(kind).collect::<Result<_, Error>>()?])
     }
+}
+
+/// The actor of a JWT is `caller (subject)`, and the caller's name alone finds all its subjects.
+fn is_by(event: &Event, actor: &str) -> bool {
+    let rest = event.actor.as_ref().and_then(|own| own.strip_prefix(actor));
+    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(" ("))
+}
+
+/// As [`stored`], without the closing quote.
+fn stored_start(text: &str) -> Result<String, Error> {
+    let mut pattern = stored(&text)?;
+    pattern.pop();
+    Ok(pattern)
 }
 
 /// A value's JSON, as a LIKE pattern that matches only itself.

@@ -82,6 +82,7 @@ pub struct State {
     pub url: String,
     pub published: Vec<Value>,
     pub is_down: bool,
+    pub hangs: bool,
     pub requests: usize,
 }
 
@@ -100,8 +101,11 @@ impl Issuer {
         let state = State { url, published: vec![key.jwk()], ..Default::default() };
         let state = Arc::new(Mutex::new(state));
         let shared = state.clone();
-        let router = axum::Router::new().fallback(move |uri: Uri| {
-            std::future::ready(answer(&mut shared.lock().unwrap(), &uri))
+        let router = axum::Router::new().fallback(async move |uri: Uri| {
+            if shared.lock().unwrap().hangs {
+                std::future::pending::<()>().await;
+            }
+            answer(&mut shared.lock().unwrap(), &uri)
         });
         let _task =
             AbortOnDropHandle::new(tokio::spawn(axum::serve(listener, router).into_future()));

@@ -24,6 +24,12 @@ async fn a_jwt_has_the_roles_of_every_caller_that_it_matches_and_history_shows_i
     assert_eq!(grant["lease"]["owner"], ACTOR);
     let history = post_as(&server, &key, "LockService/History", json!({"key": "k"})).await.json();
     assert_eq!(history["events"][0]["actor"], ACTOR);
+    for (actor, is_found) in [(ACTOR, true), ("billing", true), ("bill", false)] {
+        let found =
+            post_as(&server, &key, "LockService/SearchHistory", json!({"actor": actor})).await;
+        assert_eq!(found.status, 200, "{}", found.body);
+        assert_eq!(found.json()["events"][0]["actor"] == ACTOR, is_found, "{actor}");
+    }
     assert_eq!(whoami(&server, &worker, "shop").await.json()["actions"], json!([]));
 
     for (is_verified, actions) in

@@ -45,7 +45,10 @@ async fn a_file_of_keys_is_followed_and_its_mistakes_are_named() {
     for (text, problem) in [
         ("-----BEGIN PUBLIC KEY-----".to_owned(), "jwks.json is not JSON at line 1"),
         (issuer.key.jwk().to_string(), "jwks.json is not a JWKS"),
-        (r#"{"keys": []}"#.into(), "jwks.json has no RSA, EC or Ed25519 key"),
+        (
+            r#"{"keys": [{"kty": "oct", "k": "AA"}]}"#.into(),
+            "jwks.json has no RSA, EC or Ed25519 key",
+        ),
     ] {
         fs::write(&file, text).unwrap();
         let mut config = leasehold();
@@ -74,6 +77,8 @@ async fn a_file_of_keys_is_followed_and_its_mistakes_are_named() {
     publish(&issuer.key).unwrap();
     comes_to(401, &server, &old).await;
     assert_eq!(whoami(&server, &issuer.jwt(json!({})), "").await.status, 200);
+    fs::write(&file, r#"{"keys": []}"#).unwrap();
+    comes_to(401, &server, &issuer.jwt(json!({}))).await;
     assert_eq!(issuer.state().requests, 0);
 }
 
@@ -107,7 +112,7 @@ async fn an_issuer_that_is_down_costs_no_holder_its_lease() {
     let renews = async |server: &Server, jwt: &str| {
         post_as(server, jwt, "LockService/Renew", lease.clone()).await.status == 200
     };
-    assert!(!renews(&server, &expired).await, "the issuer is up");
+    eventually("a refusal while the issuer is up", async || !renews(&server, &expired).await).await;
     let stored = "SELECT count(*) FROM leasehold.issuer_keys";
     eventually("the keys to be stored", async || database.number(stored).await == 1).await;
 
@@ -134,6 +139,21 @@ async fn an_issuer_that_is_down_costs_no_holder_its_lease() {
     }
     let release = post_as(&server, &expired, "LockService/Release", lease.clone()).await;
     assert_eq!(release.json()["released"], true);
+}
+
+#[tokio::test]
+async fn a_renewal_does_not_wait_for_an_issuer_that_hangs() {
+    let (issuer, database) = tokio::join!(Issuer::start(), Database::create());
+    let server = issuer.server(&database).start().await;
+    server.wait_for_log("read an issuer's keys").await;
+    let ask = json!({"key": "k", "ttl": "600s"});
+    let grant = post_as(&server, &issuer.jwt(json!({})), "LockService/Acquire", ask).await.json();
+    issuer.state().hangs = true;
+
+    let (expired, lease) =
+        (issuer.jwt(json!({"exp": time(-60)})), json!({"key": "k", "leaseId": grant["leaseId"]}));
+    assert_eq!(post_as(&server, &expired, "LockService/Renew", lease).await.status, 200);
+    assert!(!server.log().contains("cannot read an issuer's keys"), "it outwaited the fetch");
 }
 
 #[tokio::test]

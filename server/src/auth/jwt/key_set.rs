@@ -30,7 +30,8 @@ impl KeySet {
             (signs && key.family() != AlgorithmFamily::Hmac).then_some((jwk.common, key))
         };
         let keys: Vec<_> = listed.iter().filter_map(usable).collect();
-        if keys.is_empty() {
+        // An empty list is how an issuer withdraws its last key.
+        if keys.is_empty() && !listed.is_empty() {
             return Err("has no RSA, EC or Ed25519 key for signatures".into());
         }
         Ok(Self { text, keys })

@@ -9,6 +9,7 @@ mod source;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jsonwebtoken::dangerous::insecure_decode;
 use jsonwebtoken::errors::ErrorKind;
@@ -17,6 +18,7 @@ use leasehold_proto::{ERROR_DOMAIN, reason};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokio::sync::SetOnce;
+use tokio::time::timeout;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
@@ -28,6 +30,9 @@ pub(crate) use self::source::KeySource;
 use super::Caller;
 use crate::limits;
 use crate::store::Store;
+
+/// How long a renewal waits to learn whether the issuer is down. The lease may not outlast a fetch.
+const HOLDERS_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(super) type Claims = Map<String, Value>;
 
@@ -89,27 +94,25 @@ pub(super) async fn identify(
         return Err(refused(&format!("comes from {iss}, which is no issuer's url")));
     };
 
-    let verify = || {
+    let verify = |is_silent: bool| {
         let (keys, is_down) = keyring.present();
         let keys: Arc<KeySet> = keys?;
         let within = |leeway| keys.verify(jwt, &header, &issuer.validation(header.alg, leeway));
         Some(match within(limits::CLOCK_SKEW) {
             // The holder can get no newer JWT.
-            Err(ErrorKind::ExpiredSignature) if is_holders && is_down => {
+            Err(ErrorKind::ExpiredSignature) if is_holders && (is_down || is_silent) => {
                 within(limits::ISSUER_OUTAGE)
             }
             result => result,
         })
     };
-    let mut verified = verify();
-    let may_be_outdated = match &verified {
-        None | Some(Err(ErrorKind::InvalidSignature)) => true,
-        Some(Err(ErrorKind::ExpiredSignature)) => is_holders,
-        Some(_) => false,
+    let verified = match verify(false) {
+        None | Some(Err(ErrorKind::InvalidSignature)) if keyring.refresh().await => verify(false),
+        Some(Err(ErrorKind::ExpiredSignature)) if is_holders => {
+            verify(timeout(HOLDERS_PATIENCE, keyring.refresh()).await.is_err())
+        }
+        verified => verified,
     };
-    if may_be_outdated && keyring.refresh().await {
-        verified = verify();
-    }
     let name = || quoted(&issuer.name);
     let no_keys =
         || Status::unavailable(format!("this server has no keys of the issuer {}", name()));
