@@ -40,7 +40,8 @@ END $$;
 -- "done" comes with the clock, the base, the era and the groups that conflicted.
 --
 -- Only the holder of the namespace's row writes its keys, and a write verifies its own key. So the
--- usual commit is three statements: the namespace, the keys and the events.
+-- usual commit is three statements: the namespace, the keys and the events. Setting up their plans
+-- costs as much as running them, so they have few nodes: no unnest, and no namespace_row or key_row.
 CREATE OR REPLACE FUNCTION leasehold.commit_round(
     p_namespace text,
     p_server bigint,
@@ -92,7 +93,8 @@ BEGIN
             events = n.events + p_event_count,
             writes = n.writes + 1, generation = n.generation - leasehold.wears_out(n.writes)::integer
         FROM leasehold.cluster c
-        WHERE n.name = p_namespace AND n.generation = (SELECT generation FROM leasehold.namespace_row(p_namespace))
+        WHERE n.name = p_namespace AND n.generation = (
+                  SELECT generation FROM leasehold.namespaces WHERE name = p_namespace ORDER BY generation LIMIT 1)
           AND c.one AND c.paused_until = p_paused_until AND leasehold.clock() >= p_decided
           AND c.postmaster_start = pg_postmaster_start_time() AND c.keys_oid = 'leasehold.keys'::regclass
           AND c.sealed_as = c.tableoid
@@ -131,35 +133,33 @@ BEGIN
     IF 0 = ANY (p_versions) THEN
         INSERT INTO leasehold.keys (namespace, key, generation, version, line_start, due, check_at,
                                     in_use, has_line, is_job, state)
-        SELECT p_namespace, w.key, -v_base, v_base, v_base, w.due, w.due, w.in_use, w.has_line, w.is_job, w.state
-        FROM (SELECT unnest(p_keys) AS key, unnest(p_groups) AS "group", unnest(p_versions) AS version,
-                     unnest(p_due) AS due, unnest(p_in_use) AS in_use, unnest(p_has_line) AS has_line,
-                     unnest(p_is_job) AS is_job, unnest(p_states) AS state) w
-        WHERE w.version = 0 AND w.group <> ALL (v_conflicts)
-          AND (p_look_first OR (SELECT version FROM leasehold.key_row(p_namespace, w.key)) IS NULL);
+        SELECT p_namespace, p_keys[i], -v_base, v_base, v_base, p_due[i], p_due[i],
+               p_in_use[i], p_has_line[i], p_is_job[i], p_states[i]
+        FROM generate_series(1, cardinality(p_keys)) i
+        WHERE p_versions[i] = 0 AND p_groups[i] <> ALL (v_conflicts)
+          AND (p_look_first OR (SELECT version FROM leasehold.keys WHERE namespace = p_namespace AND key = p_keys[i]
+                                ORDER BY generation LIMIT 1) IS NULL);
         GET DIAGNOSTICS v_written = ROW_COUNT;
     END IF;
 
     FOR v_try IN 1..4 LOOP
         IF 0 <> ANY (p_versions) THEN
             UPDATE leasehold.keys k
-            SET version = v_base, due = w.due, in_use = w.in_use, has_line = w.has_line, is_job = w.is_job,
-                state = coalesce(w.state, k.state), renewals = w.renewals, reserved_by = NULL, reserved_until = NULL,
+            SET version = v_base, due = p_due[i], in_use = p_in_use[i], has_line = p_has_line[i], is_job = p_is_job[i],
+                state = coalesce(p_states[i], k.state), renewals = p_renewals[i],
+                reserved_by = NULL, reserved_until = NULL,
                 writes = k.writes + 1, generation = k.generation - leasehold.wears_out(k.writes)::integer,
                 -- Changing it adds to every index, so it rises only when that happens anyway.
-                check_at = CASE WHEN leasehold.wears_out(k.writes) THEN w.due ELSE least(k.check_at, w.due) END
-            FROM (SELECT unnest(p_keys) AS key, unnest(p_groups) AS "group", unnest(p_versions) AS version,
-                         unnest(p_due) AS due, unnest(p_in_use) AS in_use, unnest(p_has_line) AS has_line,
-                         unnest(p_is_job) AS is_job, unnest(p_states) AS state, unnest(p_renewals) AS renewals,
-                         unnest(v_places) AS place) w,
-                 LATERAL (SELECT coalesce(w.place, (
-                     SELECT ctid FROM leasehold.keys WHERE w.version <> 0 AND namespace = p_namespace AND key = w.key
-                     ORDER BY generation LIMIT 1)) AS place OFFSET 0) old_row
-            WHERE k.ctid = old_row.place
+                check_at = least(p_due[i], CASE WHEN NOT leasehold.wears_out(k.writes) THEN k.check_at END)
+            FROM generate_series(1, cardinality(p_keys)) i
+            WHERE p_versions[i] <> 0 AND coalesce(p_states[i], p_renewals[i]) IS NOT NULL
+              AND p_groups[i] <> ALL (v_conflicts)
+              AND k.ctid = coalesce(v_places[i], (
+                  SELECT ctid FROM leasehold.keys WHERE namespace = p_namespace AND key = p_keys[i]
+                  ORDER BY generation LIMIT 1))
               -- The place may have gone to another key since the look. With =, a plan could walk the index.
-              AND (k.namespace, k.key, k.version) IS NOT DISTINCT FROM (p_namespace, w.key, w.version)
-              AND (k.reserved_by <> p_server AND k.reserved_until > v_clock) IS NOT TRUE
-              AND coalesce(w.state, w.renewals) IS NOT NULL AND w.group <> ALL (v_conflicts);
+              AND (k.namespace, k.key, k.version) IS NOT DISTINCT FROM (p_namespace, p_keys[i], p_versions[i])
+              AND (k.reserved_by <> p_server AND k.reserved_until > v_clock) IS NOT TRUE;
             GET DIAGNOSTICS v_count = ROW_COUNT;
             v_written := v_written + v_count;
         END IF;

@@ -1,40 +1,43 @@
 -- The parts of a commit that write beside the keys. Each takes a JSON list, and leaves out the items
 -- whose group is in p_conflicts. They run under commit_round's lock and settings.
 
--- An item with no body leaves the line. A negative ticket -n is p_base + n.
+-- An item with no ticket leaves the line. A negative ticket -n is p_base + n.
 CREATE OR REPLACE FUNCTION leasehold.write_waiters(
     p_namespace text, p_server bigint, p_base bigint, p_conflicts integer[], p_waiters jsonb
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    v_item record;
+    v_item jsonb;
+    v_key text;
     v_name text;
+    v_ticket bigint;
 BEGIN
-    FOR v_item IN
-        SELECT * FROM jsonb_to_recordset(p_waiters) AS ("group" integer, key text, id text, ticket bigint, body text)
-    LOOP
-        CONTINUE WHEN v_item.group = ANY (p_conflicts);
-        v_name := leasehold.waiter_name(v_item.id, p_namespace, v_item.key);
-        IF v_item.body IS NULL THEN
+    -- A hand-off has only two items, so a query over them would cost more than this loop.
+    FOR i IN 0..jsonb_array_length(p_waiters) - 1 LOOP
+        v_item := p_waiters -> i;
+        CONTINUE WHEN (v_item -> 'group')::integer = ANY (p_conflicts);
+        v_key := v_item ->> 'key';
+        v_name := leasehold.waiter_name(v_item ->> 'id', p_namespace, v_key);
+        v_ticket := (v_item -> 'ticket')::bigint;
+        IF v_ticket IS NULL THEN
             DELETE FROM leasehold.waiters WHERE name = v_name;
             CONTINUE WHEN NOT leasehold.wears_out(hashtext(v_name));
         ELSE
             INSERT INTO leasehold.waiters (name, namespace, key, ticket, server, body)
-            VALUES (v_name, p_namespace, v_item.key,
-                    CASE WHEN v_item.ticket < 0 THEN p_base - v_item.ticket ELSE v_item.ticket END,
-                    p_server, v_item.body)
+            VALUES (v_name, p_namespace, v_key, CASE WHEN v_ticket < 0 THEN p_base - v_ticket ELSE v_ticket END,
+                    p_server, v_item ->> 'body')
             ON CONFLICT (name) DO UPDATE
             SET ticket = excluded.ticket, server = excluded.server, body = excluded.body;
-            CONTINUE WHEN v_item.ticket < 0;
+            CONTINUE WHEN v_ticket < 0;
         END IF;
         -- The line's start falls for a waiter who is back, and now and then rises as others leave.
         UPDATE leasehold.keys k
-        SET line_start = least(v_item.ticket, p_base, (
+        SET line_start = least(v_ticket, p_base, (
             SELECT w.ticket FROM leasehold.waiters w
-            WHERE w.namespace = p_namespace AND w.key = v_item.key AND w.ticket >= k.line_start
+            WHERE w.namespace = p_namespace AND w.key = v_key AND w.ticket >= k.line_start
             ORDER BY w.ticket LIMIT 1))
-        WHERE k.ctid = (SELECT ctid FROM leasehold.keys WHERE namespace = p_namespace AND key = v_item.key
+        WHERE k.ctid = (SELECT ctid FROM leasehold.keys WHERE namespace = p_namespace AND key = v_key
                         ORDER BY generation LIMIT 1)
-          AND (v_item.ticket >= k.line_start) IS NOT TRUE;
+          AND (v_ticket >= k.line_start) IS NOT TRUE;
     END LOOP;
 END $$;
 
