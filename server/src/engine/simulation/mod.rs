@@ -145,10 +145,11 @@ impl Simulation {
         (0..CLIENTS).for_each(|client| self.rest(client));
         self.make_trouble();
         self.run_for(40);
-        assert!(
-            self.clients.iter().map(|client| client.grants).sum::<usize>() >= 10,
-            "too little work"
-        );
+        // A string of failovers can pause grants for nearly all of that time.
+        while self.clients.iter().map(|client| client.grants).sum::<usize>() < 10 {
+            assert!(self.elapsed < Duration::from_secs(100), "too little work");
+            self.run_for(10);
+        }
 
         self.faulty = false;
         // The last freeze ends, and then the wait of a call that it held up.
