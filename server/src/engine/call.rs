@@ -139,10 +139,8 @@ pub(super) struct Call {
     pub lines: Vec<Key>,
     pub conflicts: u32,
     pub must_load: bool,
-    /// False while it cannot have left anything in the database.
-    pub was_decided: bool,
-    /// It was in a round that failed, whose commit may have granted its keys.
-    pub is_in_doubt: bool,
+    /// The rounds that decided it and have not settled, or never will. Each may have granted its keys.
+    pub doubts: u32,
     /// A give-back that was in a round which failed for good, and may have been the cause.
     pub is_suspect: bool,
 }
@@ -161,8 +159,7 @@ impl Call {
             ticket: None,
             lines: Vec::new(),
             conflicts: 0,
-            was_decided: false,
-            is_in_doubt: false,
+            doubts: 0,
             is_suspect: false,
         }
     }
@@ -185,11 +182,10 @@ impl Call {
         matches!(self.command, Command::GiveBack { .. })
     }
 
-    /// What undoes it, if it may have left anything. One that surely waits has left only its rows.
+    /// What undoes it, if it may have left anything: a grant, or else only its rows in line.
     pub fn give_back(&self) -> Option<Command> {
-        let ask = self.command.ask().filter(|_| self.was_decided)?;
-        let may_hold = self.ticket.is_none() || self.is_in_doubt || self.stage == Stage::Deciding;
-        let keys = if may_hold { self.command.keys() } else { &self.lines }.to_vec();
+        let keys = if self.doubts > 0 { self.command.keys() } else { &self.lines }.to_vec();
+        let ask = self.command.ask().filter(|_| !keys.is_empty())?;
         Some(Command::GiveBack { keys, id: ask.id, attempt: ask.attempt, ticket: self.ticket })
     }
 

@@ -134,7 +134,8 @@ impl Lane {
 
     fn apply(&mut self, id: Attempt, round: &mut Round) {
         let Some(call) = self.calls.get_mut(&id) else { return };
-        (call.was_decided, call.stage) = (true, Stage::Deciding);
+        call.stage = Stage::Deciding;
+        call.doubts += u32::from(!round.decided.contains_key(&id));
         let result = round.batch.apply(&call.command);
         let places: Vec<_> =
             call.command.keys().iter().filter_map(|key| round.batch.place(key)).collect();

@@ -57,6 +57,7 @@ impl Lane {
         let mut news = News::default();
         let (mut again, mut parked) = (Vec::new(), Vec::new());
         for Decision { id, place, result } in std::mem::take(&mut round.decisions) {
+            self.calls.get_mut(&id).into_iter().for_each(|call| call.doubts -= 1);
             match (reading(place), result) {
                 (Some(_), Ok(Reply::Reload)) => again.push(id),
                 (Some(_), Ok(Reply::Waiting(mut ticket, lines))) => {

@@ -160,9 +160,6 @@ impl Lane {
             (is_lasting || (was_of_suspects && !is_refusal))
                 && self.calls.get(id).is_some_and(Call::is_give_back)
         });
-        for id in &others {
-            self.calls.get_mut(id).into_iter().for_each(|call| call.is_in_doubt = true);
-        }
         suspects.into_iter().for_each(|id| self.suspect(id, now));
         self.retry(&others, now);
         if was_of_suspects && !is_refusal {
