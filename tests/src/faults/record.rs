@@ -181,9 +181,9 @@ impl Answer {
     }
 }
 
-/// Stands for all of an event.
+/// Stands for all of an event but `waited`, which the servers of earlier releases do not show.
 pub fn digest(event: &Event) -> u64 {
     let mut hasher = DefaultHasher::new();
-    hasher.write(&event.encode_to_vec());
+    hasher.write(&Event { waited: None, ..event.clone() }.encode_to_vec());
     hasher.finish()
 }
