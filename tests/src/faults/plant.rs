@@ -21,7 +21,9 @@ impl Plant {
     /// Replaces one of the store's functions with a faulty copy.
     pub(super) async fn sow(self, url: &str) {
         let (function, right, wrong) = match self {
-            Self::SkipVersionCheck => ("commit_round", "w.key, w.version)", "w.key, k.version)"),
+            Self::SkipVersionCheck => {
+                ("commit_round", "p_keys[i], p_versions[i])", "p_keys[i], k.version)")
+            }
             Self::ForgetMarks => {
                 ("write_marks", "v_item.mark, v_item.done_until", "v_item.mark, 0")
             }
@@ -32,8 +34,8 @@ impl Plant {
             ),
             Self::JumpTheLine => (
                 "write_waiters",
-                "THEN p_base - v_item.ticket ELSE",
-                "THEN 9000000000000000 - p_base + v_item.ticket ELSE",
+                "THEN p_base - v_ticket ELSE",
+                "THEN 9000000000000000 - p_base + v_ticket ELSE",
             ),
             Self::PartialDump => return,
         };
