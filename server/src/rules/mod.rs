@@ -25,14 +25,16 @@ mod types;
 pub use batch::{Batch, Context, Room};
 pub use command::{Acquire, Ask, Command, Contention, Grant, Refusal, Release, Reply, Terms};
 pub use event::{Event, EventKind, Outcome};
-pub use job::{EarlierAttempt, Health, Offer, Outlook, Policy, Rest, Run, RunState, Stop};
+pub use job::{Health, Outlook, Rest, Stop};
 pub use line::{Head, Line, Waiter};
 pub use lock::{Lock, Mark};
 pub use memo::{Memo, Note};
 pub use metadata::Metadata;
 #[cfg(test)]
 pub use record::Holder;
-pub use record::{Lease, LeaseState, Mode, Once, Record};
+pub use record::{
+    EarlierAttempt, Job, Lease, LeaseState, Mode, Offer, Once, Policy, Record, Run, RunState,
+};
 pub use renewals::Renewals;
 pub use schedule::Schedule;
 pub use types::{Attempt, Key, LeaseId, Namespace, Revision, ServerId, Text, Time, Token, Ttl};

@@ -12,6 +12,11 @@ use crate::limits;
 /// A caller's text, cheap to copy.
 pub type Text = Arc<str>;
 
+/// For serde, which leaves such a field out of the stored JSON.
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 /// The name of a lock.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Key(Text);

@@ -1,33 +1,9 @@
 //! What time alone does to a job.
 
-use super::{Job, Run, RunState};
 use crate::{
     limits,
-    rules::{Context, Lock, Time},
+    rules::{Context, Lock, Run, RunState, Time},
 };
-
-impl Job {
-    pub(in crate::rules) fn next_change(&self) -> Time {
-        let lapses = self.runs.iter().map(Run::lapses);
-        let silences = self.runs.iter().filter_map(|run| run.work?.keyless_until);
-        let others = self.next.into_iter().chain(self.deserted());
-        lapses.chain(silences).chain(others).fold(self.forgotten(), Time::min)
-    }
-
-    /// When a pending or late run stops keeping the key, unless a runner is heard from.
-    fn deserted(&self) -> Option<Time> {
-        if self.in_state(RunState::Pending).is_none() {
-            let is_idle = self.in_state(RunState::Running).is_none();
-            self.late_run_due(self.offered).filter(|_| is_idle)?;
-        }
-        self.runners.iter().map(|runner| runner.last_seen() + limits::RUNNER_LIFE).max()
-    }
-
-    fn forgotten(&self) -> Time {
-        let memory = limits::JOB_MEMORY + self.policy.catch_up.unwrap_or_default();
-        if self.runs.iter().any(Run::is_active) { Time::NEVER } else { self.offered + memory }
-    }
-}
 
 impl Lock {
     pub(in crate::rules) fn settle_job(&mut self, context: &mut Context) {

@@ -1,7 +1,6 @@
 //! What operators do to jobs.
 
-use super::{Run, RunState};
-use crate::rules::{Context, EventKind, Lock, Refusal, Reply, Text};
+use crate::rules::{Context, EventKind, Lock, Refusal, Reply, Run, RunState, Text};
 
 impl Lock {
     pub(in crate::rules) fn stop_run(

@@ -1,7 +1,6 @@
 //! What alerts ask about a job.
 
-use super::Run;
-use crate::rules::{Record, Time};
+use crate::rules::{Record, Run, Time};
 
 /// A job that is disabled is neither overdue nor without a runner.
 #[derive(Clone, Copy, Debug, Default)]

@@ -3,18 +3,7 @@
 //! A late run stands in the key's line from the time at which it is due, while a runner is connected.
 //! It has no row there: it goes after the waiters who came before that time, and before the others.
 
-use super::{Job, Run};
-use crate::rules::{Context, Head, Lock, Time};
-
-impl Job {
-    /// When the late run is or was due, if there is one. A retry goes before a missed time.
-    pub(super) fn late_run_due(&self, now: Time) -> Option<Time> {
-        self.runs.iter().find_map(|run| run.retry_at).or_else(|| {
-            let (missed, within) = (self.missed?, self.policy.catch_up?);
-            (self.schedule.is_some() && now <= missed + within).then_some(missed)
-        })
-    }
-}
+use crate::rules::{Context, Head, Lock, Run, Time};
 
 impl Lock {
     /// Since when a late run has stood in line, if one does.

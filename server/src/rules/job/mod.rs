@@ -1,60 +1,19 @@
 //! Jobs: a key with runners, a schedule and a record of runs. A run holds the key's ordinary lease.
-//!
-//! The serde names are the storage format, as in `record`. A server of 0.1.0 drops every field that
-//! is skipped at its default. So no such field may be all that keeps a run from starting.
 
 mod clock;
 mod control;
 mod health;
 mod late;
 mod rest;
-mod run;
 mod runners;
 mod start;
 mod stopping;
 
-use serde::{Deserialize, Serialize};
-
-use self::runners::Runner;
-pub use self::{
-    health::Health,
-    rest::Rest,
-    run::{EarlierAttempt, Run, RunState},
-    runners::{Offer, Outlook, Policy},
-    stopping::Stop,
-};
-use super::{Context, EventKind, Head, Lock, Schedule, Text, Time, record::is_default};
+pub use self::{health::Health, rest::Rest, runners::Outlook, stopping::Stop};
+use super::{Context, EventKind, Head, Job, Lock, Run, RunState, Text, Time};
 use crate::limits;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Job {
-    pub schedule: Option<Schedule>,
-    pub next: Option<Time>,
-    /// In the order in which they joined.
-    runners: Vec<Runner>,
-    /// When a runner was last heard from, sightings aside.
-    offered: Time,
-    /// Oldest first.
-    pub runs: Vec<Run>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub policy: Policy,
-    /// The latest scheduled time that nobody was there to run, until a later one starts.
-    #[serde(skip_serializing_if = "is_default")]
-    missed: Option<Time>,
-    /// The end of the last successful run that has dropped out of `runs`.
-    #[serde(skip_serializing_if = "is_default")]
-    succeeded: Option<Time>,
-    /// The latest scheduled time whose run has dropped out of `runs`.
-    #[serde(skip_serializing_if = "is_default")]
-    past_time: Option<Time>,
-}
-
 impl Job {
-    fn in_state(&self, state: RunState) -> Option<&Run> {
-        self.runs.iter().find(|run| run.state == state)
-    }
-
     /// Makes room by the time of ending, or the times that a long run caused to be skipped would push
     /// it out as it ends. The latest that started stays, since it tells what went wrong.
     fn record(&mut self, run: Run) {

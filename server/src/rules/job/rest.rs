@@ -3,10 +3,9 @@
 //!
 //! Servers before 0.1.2 read no sightings. For them a resting runner's `seen` lies ahead.
 
-use super::{Job, Offer, RunState};
 use crate::{
     limits,
-    rules::{LeaseId, Lock, Record, Revision, Time},
+    rules::{Job, LeaseId, Lock, Offer, Record, Revision, RunState, Time},
 };
 
 /// A poll was not recorded, and needs a sighting. The runner's next polls get the same answer for as

@@ -1,47 +1,15 @@
 //! Who offers to run a job, and whose terms count.
 
-use std::time::Duration;
-
 use leasehold_proto::text::quoted;
-use serde::{Deserialize, Serialize};
 
-use super::{Job, Rest, RunState};
+use super::Rest;
 use crate::{
     limits,
     rules::{
-        Context, Event, EventKind, LeaseId, Lock, Note, Refusal, Reply, Schedule, Text, Time,
-        record::is_default,
+        Context, Event, EventKind, Job, LeaseId, Lock, Note, Offer, Policy, Refusal, Reply,
+        RunState, Schedule, Text, Time, record::Runner,
     },
 };
-
-/// What a runner says of itself.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Offer {
-    pub id: LeaseId,
-    pub schedule: Option<Schedule>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub policy: Policy,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Policy {
-    pub catch_up: Option<Duration>,
-    pub retries: u32,
-    pub keep_output: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Runner {
-    pub offer: Offer,
-    pub owner: Text,
-    pub joined: Time,
-    /// It may lie ahead, while the runner winds up a run that was stopped, or is at rest.
-    pub(super) seen: Time,
-    /// Set while it is at rest: its last poll, which then counts in place of `seen`.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub(super) polled: Option<Time>,
-}
 
 /// What a runner is told of its job with each poll.
 #[derive(Clone, Debug, PartialEq)]
@@ -99,10 +67,6 @@ impl Runner {
 
     pub(super) fn stay_until(&mut self, time: Time) {
         self.set_seen(self.last_seen().max(Time(time.0 - limits::RUNNER_LIFE.as_micros() as i64)));
-    }
-
-    pub(super) fn last_seen(&self) -> Time {
-        self.polled.unwrap_or(self.seen)
     }
 
     fn set_seen(&mut self, time: Time) {

@@ -1,9 +1,9 @@
 //! How a run is asked for, goes to a runner, and ends.
 
-use super::{Offer, Run, RunState, stopping::TIMED_OUT};
+use super::stopping::TIMED_OUT;
 use crate::rules::{
-    Ask, Context, Event, EventKind, Head, LeaseId, LeaseState, Lock, Note, Outcome, Refusal, Reply,
-    Text, acquire::Past,
+    Ask, Context, Event, EventKind, Head, LeaseId, LeaseState, Lock, Note, Offer, Outcome, Refusal,
+    Reply, Run, RunState, Text, acquire::Past,
 };
 
 impl Lock {

@@ -4,12 +4,9 @@
 //! expiry on. The run is stored as already over, so that no older server tries it again.
 //! Work that has outlived its lease, as in an outage, takes the key again as soon as that is free.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Job, Run, RunState};
 use crate::rules::{
-    Ask, Attempt, Context, EventKind, Head, LeaseId, LeaseState, Lock, Mode, Record, Reply, Terms,
-    Text, Time, Ttl, record::is_default,
+    Ask, Attempt, Context, EventKind, Head, Job, LeaseId, LeaseState, Lock, Mode, Record, Reply,
+    Run, RunState, Terms, Text, Time, record::Work,
 };
 
 pub(super) const TIMED_OUT: &str = "it reached its time limit";
@@ -19,16 +16,6 @@ pub(super) const TIMED_OUT: &str = "it reached its time limit";
 pub enum Stop {
     TimedOut,
     Lost,
-}
-
-/// The lease of a run whose runner attends it, and has not said that the work has ended.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Work {
-    id: LeaseId,
-    ttl: Ttl,
-    /// The work has outlived its lease, and counts as going on until then.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub(super) keyless_until: Option<Time>,
 }
 
 impl Job {

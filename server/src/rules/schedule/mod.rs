@@ -16,7 +16,7 @@ use jiff::{
 use leasehold_proto::text::quoted;
 use serde::{Deserialize, Serialize};
 
-use super::{Text, Time, record::is_default};
+use super::{Text, Time, types::is_default};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Schedule {

@@ -2,10 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::stopping::Work;
 use crate::{
     limits,
-    rules::{LeaseId, Revision, Text, Time, Token, record::is_default},
+    rules::{LeaseId, Revision, Text, Time, Token, Ttl, types::is_default},
 };
 
 /// A server of 0.1.0 cannot read a key with any other.
@@ -41,10 +40,10 @@ pub struct Run {
     pub message: Option<Text>,
     /// Since when it could start, if that is later than `triggered`.
     #[serde(skip_serializing_if = "is_default")]
-    pub(super) ready: Option<Time>,
+    pub(in crate::rules) ready: Option<Time>,
     /// It is for a scheduled time, and no attempt at that has done any work.
     #[serde(skip_serializing_if = "is_default")]
-    pub(super) is_owed: bool,
+    pub(in crate::rules) is_owed: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub is_catch_up: bool,
     /// How many attempts came before this one. The last few are in `earlier`.
@@ -60,7 +59,7 @@ pub struct Run {
     #[serde(skip_serializing_if = "is_default")]
     pub keeps_output: bool,
     #[serde(skip_serializing_if = "is_default")]
-    pub(super) work: Option<Work>,
+    pub(in crate::rules) work: Option<Work>,
     /// When this attempt's work was told to stop.
     #[serde(skip_serializing_if = "is_default")]
     pub told_to_stop: Option<Time>,
@@ -68,7 +67,7 @@ pub struct Run {
     pub timed_out: bool,
     /// It is not tried again, however this attempt ends.
     #[serde(skip_serializing_if = "is_default")]
-    pub(super) is_last_attempt: bool,
+    pub(in crate::rules) is_last_attempt: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -81,6 +80,16 @@ pub struct EarlierAttempt {
     pub token: Token,
     pub exit_code: Option<i32>,
     pub message: Option<Text>,
+}
+
+/// The lease of a run whose runner attends it, and has not said that the work has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(in crate::rules) struct Work {
+    pub id: LeaseId,
+    pub ttl: Ttl,
+    /// The work has outlived its lease, and counts as going on until then.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub keyless_until: Option<Time>,
 }
 
 impl Run {
@@ -107,7 +116,7 @@ impl Run {
         Self { failures: self.failures + 1, ..next }
     }
 
-    pub(super) fn unstarted(&self) -> Self {
+    pub(in crate::rules) fn unstarted(&self) -> Self {
         Self {
             state: RunState::Pending,
             started: None,
@@ -125,12 +134,12 @@ impl Run {
         }
     }
 
-    pub(super) fn end(&mut self, state: RunState, why: &str, now: Time) {
+    pub(in crate::rules) fn end(&mut self, state: RunState, why: &str, now: Time) {
         (self.state, self.ended, self.message) = (state, Some(now), Some(why.into()));
     }
 
     /// Plans another attempt after this one has failed, if the run has any left.
-    pub(super) fn plan_retry(&mut self, retries: u32, now: Time) {
+    pub(in crate::rules) fn plan_retry(&mut self, retries: u32, now: Time) {
         let delay = limits::FIRST_RETRY_DELAY.saturating_mul(2u32.saturating_pow(self.failures));
         let at = now + delay.min(limits::LONGEST_RETRY_DELAY);
         self.retry_at = (self.failures < retries && !self.is_last_attempt).then_some(at);
@@ -141,21 +150,21 @@ impl Run {
         self.started.is_some() || self.failures > 0
     }
 
-    pub(super) fn is_active(&self) -> bool {
+    pub(in crate::rules) fn is_active(&self) -> bool {
         self.ended.is_none() || self.retry_at.is_some()
     }
 
-    pub(super) fn succeeded(&self) -> Option<Time> {
+    pub(in crate::rules) fn succeeded(&self) -> Option<Time> {
         self.ended.filter(|_| self.state == RunState::Succeeded)
     }
 
     /// Its scheduled time, once it is over. It counts against the job until a success ends after it.
-    pub(super) fn past_time(&self) -> Option<Time> {
+    pub(in crate::rules) fn past_time(&self) -> Option<Time> {
         (self.triggered_by.is_none() && !self.is_active()).then_some(self.triggered)
     }
 
     /// When it stops waiting for a runner.
-    pub(super) fn lapses(&self) -> Time {
+    pub(in crate::rules) fn lapses(&self) -> Time {
         match (self.state, self.retry_at) {
             (RunState::Pending, _) => self.ready.unwrap_or(self.triggered) + limits::RUN_PATIENCE,
             (_, Some(at)) => at + limits::RETRY_PATIENCE,

@@ -1,18 +1,23 @@
 //! What is stored for a key. The serde names are the storage format: add to them, never change them.
 //! They are short because every commit writes them.
 
+mod job;
+mod run;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::{job::Runner, run::Work};
+pub use self::{
+    job::{Job, Offer, Policy},
+    run::{EarlierAttempt, Run, RunState},
+};
 use super::{
-    Attempt, LeaseId, Metadata, Revision, Text, Time, Token, Ttl, ended::EndedIds, job::Job,
+    Attempt, LeaseId, Metadata, Revision, Text, Time, Token, Ttl, ended::EndedIds,
+    types::is_default,
 };
 use crate::limits;
-
-pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
