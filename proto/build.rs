@@ -9,7 +9,7 @@ const FILES: [&str; 3] = [
 ];
 
 /// The messages that hold a lease id. `src/redact.rs` gives them a `Debug` that leaves it out.
-const SECRET: [&str; 12] = [
+const SECRET: [&str; 13] = [
     "AcquireRequest",
     "AcquireResponse",
     "AcquireAllRequest",
@@ -22,6 +22,7 @@ const SECRET: [&str; 12] = [
     "NextRunResponse",
     "AttendRunRequest",
     "AppendOutputRequest",
+    "ReportProgressRequest",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {

@@ -1,15 +1,12 @@
-//! Prints a run's kept output, attempt after attempt, for `logs` and `trigger --wait`.
+//! Prints a run's kept output and its progress, for `logs` and `trigger --wait`.
 
 use std::io::Write;
-use std::time::Duration;
 
-use leasehold_client::Client;
-use leasehold_client::proto::{ReadOutputRequest, ReadOutputResponse, Run, RunState};
+use leasehold_client::proto::Run;
+use leasehold_client::{Follower, RunUpdate};
 
 use crate::failure::Failure;
-use crate::output::{self, Harmless, show};
-
-const POLL: Duration = Duration::from_millis(500);
+use crate::output::{self, Bar, Harmless, show};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target {
@@ -19,78 +16,76 @@ pub enum Target {
     Stderr,
 }
 
+#[derive(Default)]
 pub struct Printed {
     pub run: Run,
     pub had_output: bool,
 }
 
-pub struct RunLog<'a> {
-    client: &'a Client,
-    /// Where to read next.
-    request: ReadOutputRequest,
+pub struct RunLog {
+    follower: Follower,
     target: Target,
+    has_bar: bool,
     harmless: Harmless,
     within_line: bool,
 }
 
-impl<'a> RunLog<'a> {
-    /// An empty `run_id` is the latest run that started, and attempt 0 is its latest.
-    pub fn new(client: &'a Client, job: &str, run_id: &str, attempt: i32, target: Target) -> Self {
-        let (job, run_id) = (job.into(), run_id.into());
-        let request = ReadOutputRequest { job, run_id, attempt, ..Default::default() };
-        Self { client, request, target, harmless: Harmless::default(), within_line: false }
+impl RunLog {
+    pub fn new(follower: Follower, target: Target) -> Self {
+        Self { follower, target, has_bar: false, harmless: Harmless::default(), within_line: false }
+    }
+
+    pub fn with_bar(self) -> Self {
+        Self { has_bar: true, ..self }
     }
 
     /// Prints what there is. With `follow` it goes on until the run and its output have ended.
     pub async fn print(mut self, follow: bool) -> Result<Printed, Failure> {
-        let (mut answered, mut had_output) = (false, false);
+        let (mut printed, mut bar) = (Printed::default(), None);
+        let mut last_attempt = None;
         loop {
-            let piece = match self.client.call(self.request.clone()).await {
-                Err(error) if answered && error.is_unavailable() => {
+            let next = self.follower.next().await;
+            drop(bar.take());
+            let RunUpdate { run, attempt, skipped, output, is_complete, .. } = match next {
+                Err(error) if last_attempt.is_some() && error.is_unavailable() => {
                     output::note(format!("still trying: {error}"));
-                    tokio::time::sleep(POLL).await;
                     continue;
                 }
-                result => result?,
+                Ok(None) => return Ok(printed),
+                Ok(Some(update)) => update,
+                Err(error) => return Err(error.into()),
             };
-            answered = true;
-            had_output |= !piece.data.is_empty();
-            self.add(&piece)?;
-            let run = piece.run.unwrap_or_default();
-            // A run that is called off between attempts ends with one that never started.
-            let is_pending = run.state() == RunState::Pending;
-            let last_attempt = run.attempt - i32::from(run.start_time.is_none() && !is_pending);
-            let is_last = last_attempt <= piece.attempt && !is_pending;
-            if !follow || (piece.complete && is_last) {
-                self.end_attempt()?;
-                return Ok(Printed { run, had_output });
-            } else if piece.complete && run.attempt > piece.attempt {
-                self.end_attempt()?;
-                announce_retry(&run, piece.attempt);
-                (self.request.attempt, self.request.offset) = (piece.attempt + 1, 0);
-            } else {
-                tokio::time::sleep(POLL).await;
+            if let Some(failed) = last_attempt.replace(attempt).filter(|last| *last < attempt) {
+                announce_retry(&run, failed);
+            }
+            self.add(skipped, &output)?;
+            if is_complete || !follow {
+                self.end_line()?;
+            }
+            // Drawing the bar would wipe a line that the output has not finished.
+            bar =
+                run.progress.as_ref().filter(|_| self.has_bar && !self.within_line).map(Bar::draw);
+            printed = Printed { run, had_output: printed.had_output || !output.is_empty() };
+            if !follow {
+                return Ok(printed);
             }
         }
     }
 
-    fn add(&mut self, piece: &ReadOutputResponse) -> Result<(), Failure> {
-        if piece.offset > self.request.offset {
-            self.end_attempt()?;
-            output::note(format!("{} bytes were not kept", piece.offset - self.request.offset));
+    fn add(&mut self, skipped: u64, bytes: &[u8]) -> Result<(), Failure> {
+        if skipped > 0 {
+            self.end_line()?;
+            output::note(format!("{skipped} bytes were not kept"));
         }
-        self.request.run_id = piece.run.as_ref().map(|run| run.run_id.clone()).unwrap_or_default();
-        self.request.attempt = piece.attempt;
-        self.request.offset = piece.offset + piece.data.len() as i64;
         if self.target == Target::RawStdout {
-            return output::write(&piece.data);
+            return output::write(bytes);
         }
-        let text = self.harmless.push(&piece.data);
+        let text = self.harmless.push(bytes);
         self.write(&text)
     }
 
     /// Ends the line, so that what follows is not taken for a part of it.
-    fn end_attempt(&mut self) -> Result<(), Failure> {
+    fn end_line(&mut self) -> Result<(), Failure> {
         let text = self.harmless.finish();
         self.write(&text)?;
         self.write(if self.within_line { "\n" } else { "" })

@@ -63,8 +63,8 @@ pub use lease::{ClaimBuilder, Guard, Guards, LockAllBuilder, LockBuilder, Report
 /// The generated messages and clients.
 pub use leasehold_proto::v1 as proto;
 pub use recipes::{
-    Election, ElectionBuilder, JobBuilder, JobRun, Locker, Notice, Observer, RunOutput, Runner,
-    Term, Triggered, layer,
+    Election, ElectionBuilder, Follower, JobBuilder, JobRun, Locker, NewRun, Notice, Observer,
+    RunOutput, RunUpdate, Runner, Term, Triggered, layer,
 };
 pub use transport::{Breaker, Connection, Credentials, Retry, Rpc, Tls};
 pub use watch::{Update, Watch};

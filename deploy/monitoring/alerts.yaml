@@ -104,6 +104,18 @@ groups:
         annotations:
           summary: '{{ with $labels.job_name }}{{ . }} in {{ $labels.job_namespace }}{{ else }}A job{{ end }} has a run that was told to stop and still works.'
 
+      - alert: LeaseholdJobTooLong
+        expr: |
+          max by (job, job_namespace, job_name) (leasehold_job_too_long) == 1
+            or max by (job) (leasehold_jobs_too_long) > (
+              sum by (job) (max by (job, job_namespace, job_name) (leasehold_job_too_long))
+                or 0 * max by (job) (leasehold_jobs_too_long))
+        # The runner's --alert-after is the wait.
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ with $labels.job_name }}{{ . }} in {{ $labels.job_namespace }}{{ else }}A job{{ end }} has a run that has gone on for too long.'
+
       - alert: LeaseholdJobRunnersDisagree
         expr: |
           max by (job, job_namespace, job_name) (leasehold_job_runners_disagree) == 1
@@ -115,7 +127,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: '{{ with $labels.job_name }}{{ . }} in {{ $labels.job_namespace }}{{ else }}A job{{ end }} has runners that differ in schedule, catch-up or retries.'
+          summary: '{{ with $labels.job_name }}{{ . }} in {{ $labels.job_namespace }}{{ else }}A job{{ end }} has runners that differ in schedule, catch-up, retries or parameters.'
 
       - alert: LeaseholdGrantsPaused
         expr: max by (job) (leasehold_recovering) == 1

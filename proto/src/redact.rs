@@ -28,6 +28,7 @@ show_only! {
     NextRunRequest: namespace job owner ttl runner_id schedule time_zone metadata max_hold
         catch_up retries keep_output;
     AppendOutputRequest: namespace job offset;
+    ReportProgressRequest: namespace job progress;
     AttendRunRequest: namespace job stopping timed_out;
     NextRunResponse: run lease valid_for next_run_time time_zone warnings;
 }

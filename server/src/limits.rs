@@ -122,6 +122,15 @@ pub const ATTEMPTS_KEPT: usize = 5;
 /// How much of their messages is kept there.
 pub const ATTEMPT_NOTE_BYTES: usize = 200;
 
+/// Parameters of one job. They make a form that a person fills in.
+pub const PARAMETERS: usize = 16;
+/// The name of a parameter.
+pub const PARAMETER_NAME_BYTES: usize = 64;
+/// A trigger's arguments, or a runner's defaults, with their names. The job's row has those of 20 runs.
+pub const ARGUMENT_BYTES: usize = 2048;
+/// The message beside a progress bar.
+pub const PROGRESS_BYTES: usize = 200;
+
 /// The end of an attempt's output that is kept. It holds any traceback, and is rewritten whole.
 pub const OUTPUT_BYTES: usize = 64 << 10;
 /// Output in one call. In base64 it still fits a request.

@@ -28,6 +28,12 @@ pub struct Args {
     /// Try a failed or lost run again, up to this many times
     #[arg(long, value_name = "N")]
     retries: Option<u32>,
+    /// A parameter, which the command gets as LEASEHOLD_ARG_NAME. With no default it is required; may be repeated
+    #[arg(long = "param", value_name = "NAME[=DEFAULT]")]
+    parameters: Vec<String>,
+    /// Raise an alert if a run is still under way after this long; the run goes on
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse_positive)]
+    alert_after: Option<Duration>,
     /// Keep the end of each run's output, for `logs` and the console
     #[arg(long)]
     keep_output: bool,
@@ -75,15 +81,16 @@ async fn do_run(
     signals: &mut Signals,
 ) {
     let JobRun { run, guard, output, .. } = next;
-    let starter = if run.scheduled { "the schedule" } else { &run.triggered_by };
+    let starter = if run.scheduled { "the schedule".into() } else { show::run_starter(&run) };
     let id = &run.run_id;
     output::note(format!("run {id} was started by {starter}, with token {}", guard.token()));
     let scheduled_time = show::time(run.trigger_time.filter(|_| run.scheduled));
     let work = Work::new(client, &args.command)
         .variable("LEASEHOLD_RUN_ID", id)
         .variable("LEASEHOLD_ATTEMPT", run.attempt.max(1))
-        .variable("LEASEHOLD_SCHEDULED_TIME", scheduled_time);
-    let work = if args.keep_output { work.output(output, backlog) } else { work };
+        .variable("LEASEHOLD_SCHEDULED_TIME", scheduled_time)
+        .arguments(&run.args)
+        .output(output, args.keep_output.then_some(backlog));
     let result = set(work, args.drain, Work::drain).run_under(guard, signals).await;
     // Only now, so that a slow stream does not keep the key taken.
     backlog.clear(signals).await;
@@ -100,6 +107,11 @@ fn job(client: &Client, args: &Args) -> JobBuilder {
     job = set(job, &args.timezone, JobBuilder::time_zone);
     job = set(job, args.catch_up, JobBuilder::catch_up);
     job = set(job, args.retries, JobBuilder::retries);
+    job = set(job, args.alert_after, JobBuilder::alert_after);
+    job = set(job, &args.parameters, |job, parameter| match parameter.split_once('=') {
+        Some((name, default)) => job.param_or(name, default),
+        None => job.param(parameter),
+    });
     if args.keep_output {
         job = job.keep_output();
     }

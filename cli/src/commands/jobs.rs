@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use jiff::Timestamp;
 use leasehold_client::Client;
 use leasehold_client::proto::{GetJobRequest, Job, ListJobsRequest, Run, RunState};
+use leasehold_proto::text::quoted;
 
 use crate::failure::Failure;
 use crate::options::Connection;
@@ -106,13 +107,22 @@ fn print_details(job: &Job) -> Result<(), Failure> {
 
 fn print_options(job: &Job) -> Result<(), Failure> {
     let catch_up = job.catch_up.and_then(|span| span.try_into().ok());
+    let parameters = show::details(job.parameters.iter().map(|one| match &one.default_value {
+        Some(value) => Some(format!("{}={}", one.name, quoted(value))),
+        None => Some(format!("{} (required)", one.name)),
+    }));
     let options = show::details([
         catch_up.map(|span| format!("catches up within {}", humantime::format_duration(span))),
         (job.retries > 0).then(|| format!("up to {} attempts", job.retries + 1)),
         job.keep_output.then(|| "keeps output".into()),
         job.last_success_time.map(|at| format!("last succeeded at {}", show::time(Some(at)))),
     ]);
-    if options.is_empty() { Ok(()) } else { output::write(format!("\n{options}\n")) }
+    let parameters = (!parameters.is_empty()).then(|| format!("parameters: {parameters}"));
+    for text in parameters.into_iter().chain([options]).filter(|text| !text.is_empty()) {
+        output::write("\n")?;
+        output::line(text)?;
+    }
+    Ok(())
 }
 
 /// With the weekday and in the job's own zone, as its author thinks of them.
@@ -128,20 +138,21 @@ fn print_next_times(job: &Job) -> Result<(), Failure> {
 
 /// A row for the run, and one below it for each earlier attempt.
 fn add_run(table: &mut Table<8>, run: &Run) {
-    let starter = match (run.catch_up, run.scheduled) {
-        (true, _) => "catch-up",
-        (_, true) => "schedule",
-        _ => &run.triggered_by,
-    };
+    let arguments = run.args.iter().map(|(name, value)| Some(format!("{name}={}", quoted(value))));
+    let notes = [
+        Some(show::run_result(run)),
+        show::run_progress(run),
+        run.too_long.then(|| "has gone on too long".into()),
+    ];
     table.row([
         show::time(run.trigger_time),
-        starter.into(),
+        show::run_starter(run),
         show::run_state(run),
         run.runner.clone(),
         if run.token == 0 { String::new() } else { run.token.to_string() },
         show::time(run.end_time),
         run.run_id.clone(),
-        show::run_result(run),
+        show::details(notes.into_iter().chain(arguments)),
     ]);
     for earlier in run.earlier_attempts.iter().rev() {
         let number = format!("attempt {}", earlier.attempt);

@@ -32,7 +32,7 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let client = args.connection.client()?;
     let target = if args.raw { Target::RawStdout } else { Target::Stdout };
     let (run_id, attempt) = (args.run.unwrap_or_default(), args.attempt.unwrap_or(0));
-    let log = RunLog::new(&client, &args.name, &run_id, attempt, target);
+    let log = RunLog::new(client.follow_run(args.name, run_id).starting_at(attempt), target);
     let Printed { run, had_output } = log.print(!args.no_follow && args.attempt.is_none()).await?;
     // Asked first, since a server of the first release drops `keeps_output` as it rewrites the job.
     if had_output {

@@ -1,12 +1,14 @@
 //! `leasehold trigger`: the button, from a shell.
 
+use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use leasehold_client::proto::{Run, RunState, TriggerResponse};
+use leasehold_client::{Follower, NewRun};
 use nix::sys::signal::Signal;
 
 use crate::failure::{Failure, code};
-use crate::options::Connection;
+use crate::options::{Connection, parse_entry, set};
 use crate::output::{self, Format, show};
 use crate::run_log::{RunLog, Target};
 
@@ -14,7 +16,13 @@ use crate::run_log::{RunLog, Target};
 pub struct Args {
     /// The job to run
     name: String,
-    /// Follow the run and its kept output, and exit with its result
+    /// A value for one of the job's parameters; may be repeated
+    #[arg(long = "arg", value_name = "NAME=VALUE", value_parser = parse_entry)]
+    arguments: Vec<(String, String)>,
+    /// The person for whom you act, recorded beside your own name
+    #[arg(long, value_name = "PERSON")]
+    on_behalf_of: Option<String>,
+    /// Follow the run, its progress and its kept output, and exit with its result
     #[arg(long)]
     wait: bool,
     #[command(flatten)]
@@ -25,7 +33,13 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let client = args.connection.client()?;
-    let mut triggered = client.trigger(&args.name).await?;
+    let mut names = std::collections::HashSet::new();
+    if let Some((name, _)) = args.arguments.iter().find(|(name, _)| !names.insert(name)) {
+        return Err(Failure::usage(format!("--arg {name} is given twice")));
+    }
+    let new_run = set(client.new_run(&args.name), &args.on_behalf_of, NewRun::on_behalf_of);
+    let new_run = set(new_run, &args.arguments, |run, (name, value)| run.arg(name, value));
+    let mut triggered = new_run.trigger().await?;
     let run_id = triggered.run_id().to_owned();
     let accepted = format!("triggered run {run_id} of {}", args.name);
     if !args.wait {
@@ -38,23 +52,23 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     if run.state() == RunState::Running {
         output::note(format!("running on {} with token {}", run.runner, run.token));
     }
-    let print_output = async || {
+    let print_output = async |follower: Follower| {
         let target = if args.format.json { Target::Stderr } else { Target::Stdout };
-        match RunLog::new(&client, &args.name, &run_id, 1, target).print(true).await {
+        match RunLog::new(follower, target).with_bar().print(true).await {
             Err(failure) if failure.code != code::after(Signal::SIGPIPE) => {
                 output::note(format!("the output may be incomplete: {failure}"));
             }
             _ => {}
         }
     };
-    let is_live = run.keeps_output;
+    let is_live = run.keeps_output || std::io::stderr().is_terminal();
     if is_live {
-        print_output().await;
+        print_output(triggered.follow()).await;
     }
     let run = triggered.finished().await?;
     // In a rollout, only a later attempt's runner may keep output.
     if run.keeps_output && !is_live {
-        print_output().await;
+        print_output(triggered.follow()).await;
     }
     let state = show::run_state(&run);
     args.format.print("Run", &run, show::details([Some(state), Some(show::run_result(&run))]))?;

@@ -36,7 +36,7 @@ impl Holder {
     }
 }
 
-fn parse_entry(text: &str) -> Result<(String, String), &'static str> {
+pub fn parse_entry(text: &str) -> Result<(String, String), &'static str> {
     let entry = text.split_once('=').filter(|(name, _)| !name.is_empty());
     entry.map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
 }

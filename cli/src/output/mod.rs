@@ -1,5 +1,6 @@
 //! What commands print: tables for people, proto3 JSON for programs, notes on stderr.
 
+mod bar;
 mod harmless;
 mod json;
 pub mod show;
@@ -15,6 +16,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::Signal;
 
+pub use self::bar::Bar;
 pub use self::harmless::Harmless;
 pub use self::json::to_json;
 pub use self::table::Table;

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use leasehold_proto::v1::{Attempt, Event, Lease, LeaseState, Lock, Mode, Outcome, Recovery, Run};
+use leasehold_proto::v1::{
+    Attempt, Event, Lease, LeaseState, Lock, Mode, Outcome, Recovery, Run, RunState,
+};
 
 use super::Table;
 
@@ -83,6 +85,8 @@ pub fn event_row(event: &Event) -> [String; 6] {
             event.exit_code.map(|code| format!("exit code {code}")),
             (!event.once.is_empty()).then(|| format!("once {}", event.once)),
             (!event.actor.is_empty()).then(|| format!("by {}", event.actor)),
+            (!event.on_behalf_of.is_empty())
+                .then(|| format!("on behalf of {}", event.on_behalf_of)),
             Some(event.message.clone()),
         ]),
     ]
@@ -105,6 +109,23 @@ pub fn run_state(run: &Run) -> String {
         Some(_) => "retrying".into(),
         None => word(run.state().as_str_name()),
     }
+}
+
+/// Who or what started the run.
+pub fn run_starter(run: &Run) -> String {
+    match (run.catch_up, run.scheduled, run.on_behalf_of.as_str()) {
+        (true, ..) => "catch-up".into(),
+        (_, true, _) => "schedule".into(),
+        (.., "") => run.triggered_by.clone(),
+        (.., person) => format!("{} on behalf of {person}", run.triggered_by),
+    }
+}
+
+/// How far a run has come, unless it got to its end.
+pub fn run_progress(run: &Run) -> Option<String> {
+    let progress = run.progress.as_ref().filter(|_| run.state() != RunState::Succeeded)?;
+    let percent = progress.fraction.map(|fraction| format!("at {:.0}%", fraction * 100.0));
+    Some(details([percent, Some(progress.message.clone())]))
 }
 
 /// How a run ended, as far as it has.

@@ -23,7 +23,8 @@ use crate::failure::{Failure, code};
 /// A command, and what it is given.
 pub struct Task<'a> {
     pub command: &'a [OsString],
-    pub environment: Vec<(&'static str, String)>,
+    /// `None` removes a variable that the command would inherit.
+    pub environment: Vec<(OsString, Option<OsString>)>,
     /// Replaces the wrapper's own stdin.
     pub input: Option<String>,
     /// Replace its stdout and stderr.
@@ -52,11 +53,17 @@ impl Child {
         let adopts = sys::adopt_orphans(true);
         let [stdout, stderr] = (task.streams)
             .map_or([Stdio::inherit(), Stdio::inherit()], |streams| streams.map(Stdio::from));
-        let mut keeper = tokio::process::Command::new(own_program()?)
+        let mut keeper = tokio::process::Command::new(own_program()?);
+        for (name, value) in task.environment {
+            match value {
+                Some(value) => keeper.env(name, value),
+                None => keeper.env_remove(name),
+            };
+        }
+        let mut keeper = keeper
             .arg0(keeper::NAME)
             .args([keeper::ARGUMENT, &theirs.as_raw_fd().to_string()])
             .args(task.command)
-            .envs(task.environment)
             .stdin(if task.input.is_some() { Stdio::piped() } else { Stdio::inherit() })
             .stdout(stdout)
             .stderr(stderr)

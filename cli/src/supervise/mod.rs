@@ -7,6 +7,7 @@ mod ending;
 mod family;
 pub mod keeper;
 mod processes;
+mod progress;
 mod signals;
 mod sys;
 mod tee;
@@ -14,6 +15,8 @@ mod terminal;
 mod tether;
 mod wire;
 
+use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
@@ -27,6 +30,7 @@ use self::child::{Child, Task};
 use self::drain::Drain;
 pub use self::ending::Exit;
 use self::ending::{Ending, LEFTOVERS};
+use self::progress::ProgressFile;
 pub use self::signals::Signals;
 pub use self::tee::Backlog;
 use self::tee::Tee;
@@ -45,13 +49,13 @@ const LONGEST_AFTER_LOSS: Duration = Duration::from_secs(10);
 pub struct Work<'a> {
     options: &'a options::Command,
     task: Task<'a>,
-    output: Option<(RunOutput, &'a Backlog)>,
+    output: Option<(RunOutput, Option<&'a Backlog>)>,
     drain: Drain,
 }
 
 impl<'a> Work<'a> {
     pub fn new(client: &Client, options: &'a options::Command) -> Self {
-        let environment = vec![("LEASEHOLD_NAMESPACE", client.namespace().to_owned())];
+        let environment = vec![("LEASEHOLD_NAMESPACE".into(), Some(client.namespace().into()))];
         let task = Task {
             command: &options.command,
             environment,
@@ -62,9 +66,20 @@ impl<'a> Work<'a> {
         Self { options, task, output: None, drain: Drain::Off }
     }
 
-    pub fn variable(mut self, name: &'static str, value: impl ToString) -> Self {
-        self.task.environment.push((name, value.to_string()));
+    pub fn variable(mut self, name: impl Into<OsString>, value: impl ToString) -> Self {
+        self.task.environment.push((name.into(), Some(value.to_string().into())));
         self
+    }
+
+    /// Gives the command a run's arguments, and none that this process has inherited.
+    pub fn arguments(mut self, arguments: &BTreeMap<String, String>) -> Self {
+        const PREFIX: &str = "LEASEHOLD_ARG_";
+        let names = std::env::vars_os().map(|(name, _)| name);
+        let inherited = names.filter(|name| name.as_encoded_bytes().starts_with(PREFIX.as_bytes()));
+        self.task.environment.extend(inherited.map(|name| (name, None)));
+        arguments.iter().fold(self, |work, (name, value)| {
+            work.variable(format!("{PREFIX}{}", name.to_uppercase()), value)
+        })
     }
 
     /// Replaces the command's stdin.
@@ -73,8 +88,8 @@ impl<'a> Work<'a> {
         self
     }
 
-    /// Copies the command's stdout and stderr there too.
-    pub fn output(mut self, output: RunOutput, backlog: &'a Backlog) -> Self {
+    /// Sends the command's progress there. With a backlog, its stdout and stderr go there too.
+    pub fn output(mut self, output: RunOutput, backlog: Option<&'a Backlog>) -> Self {
         self.output = Some((output, backlog));
         self
     }
@@ -131,13 +146,15 @@ impl<'a> Work<'a> {
     }
 
     async fn record(mut self, guards: &Guards, signals: &mut Signals) -> Result<Ending, Failure> {
-        let started = self.output.take().map(|(output, backlog)| Tee::start(output, backlog));
-        let (tee, streams) = started.transpose()?.unzip();
-        self.task.streams = streams;
-        let result = self.supervise(guards, signals).await;
-        if let Some(tee) = tee {
-            tee.finish(signals).await;
-        }
+        let Some((output, backlog)) = self.output.take() else {
+            return self.supervise(guards, signals).await;
+        };
+        let progress = ProgressFile::new(output.clone());
+        self.task.environment.push((progress::VARIABLE.into(), Some(progress.path().into())));
+        let mut tee = Tee::new(output);
+        self.task.streams = backlog.map(|backlog| tee.copy_streams(backlog)).transpose()?;
+        let result = progress.read_during(self.supervise(guards, signals)).await;
+        tee.finish(signals).await;
         result
     }
 

@@ -65,17 +65,20 @@ pub struct Tee {
 }
 
 impl Tee {
-    /// Also gives the command's stdout and stderr.
-    pub fn start(output: RunOutput, backlog: &Backlog) -> io::Result<(Self, [PipeWriter; 2])> {
-        let mut tee = Self { output, pipes: Vec::new() };
+    pub fn new(output: RunOutput) -> Self {
+        Self { output, pipes: Vec::new() }
+    }
+
+    /// Gives the pipes that become the command's stdout and stderr.
+    pub fn copy_streams(&mut self, backlog: &Backlog) -> io::Result<[PipeWriter; 2]> {
         let own_out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let own_err = File::from(io::stderr().as_fd().try_clone_to_owned()?);
         let identity = |file: &File| file.metadata().map(|found| (found.dev(), found.ino()));
         // Only a pipe that they share can keep the order between the two.
         let is_one_stream = identity(&own_out)? == identity(&own_err)?;
-        let out = tee.copy_to(own_out, backlog)?;
-        let err = if is_one_stream { out.try_clone()? } else { tee.copy_to(own_err, backlog)? };
-        Ok((tee, [out, err]))
+        let out = self.copy_to(own_out, backlog)?;
+        let err = if is_one_stream { out.try_clone()? } else { self.copy_to(own_err, backlog)? };
+        Ok([out, err])
     }
 
     fn copy_to(&mut self, mut own: File, backlog: &Backlog) -> io::Result<PipeWriter> {

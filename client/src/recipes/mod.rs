@@ -6,5 +6,7 @@ pub mod layer;
 mod locker;
 
 pub use election::{Election, ElectionBuilder, Observer, Term};
-pub use job::{JobBuilder, JobRun, Notice, RunOutput, Runner, Triggered};
+pub use job::{
+    Follower, JobBuilder, JobRun, NewRun, Notice, RunOutput, RunUpdate, Runner, Triggered,
+};
 pub use locker::Locker;

@@ -142,6 +142,7 @@ rpcs! { JobServiceClient:
     }
     leave_job(LeaveJobRequest, namespace) -> LeaveJobResponse {}
     append_output(AppendOutputRequest, namespace) -> AppendOutputResponse {}
+    report_progress(ReportProgressRequest, namespace) -> ReportProgressResponse {}
     read_output(ReadOutputRequest, namespace) -> ReadOutputResponse {}
     stop_run(StopRunRequest, namespace) -> StopRunResponse {}
     delete_job(DeleteJobRequest, namespace) -> DeleteJobResponse {}

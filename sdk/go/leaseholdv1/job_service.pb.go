@@ -98,7 +98,11 @@ type TriggerRequest struct {
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Job       string                 `protobuf:"bytes,2,opt,name=job,proto3" json:"job,omitempty"`
 	// A fresh UUID. Repeating the call with the same one starts no second run.
-	RequestId     string `protobuf:"bytes,3,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	RequestId string `protobuf:"bytes,3,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	// Values for the job's parameters. At most 2,048 bytes, with their names.
+	Args map[string]string `protobuf:"bytes,4,rep,name=args,proto3" json:"args,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The person for whom the caller acts. It is the caller's word, and is kept beside the caller's name.
+	OnBehalfOf    string `protobuf:"bytes,5,opt,name=on_behalf_of,json=onBehalfOf,proto3" json:"on_behalf_of,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -150,6 +154,20 @@ func (x *TriggerRequest) GetJob() string {
 func (x *TriggerRequest) GetRequestId() string {
 	if x != nil {
 		return x.RequestId
+	}
+	return ""
+}
+
+func (x *TriggerRequest) GetArgs() map[string]string {
+	if x != nil {
+		return x.Args
+	}
+	return nil
+}
+
+func (x *TriggerRequest) GetOnBehalfOf() string {
+	if x != nil {
+		return x.OnBehalfOf
 	}
 	return ""
 }
@@ -231,10 +249,12 @@ type Job struct {
 	LastSuccessTime *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=last_success_time,json=lastSuccessTime,proto3" json:"last_success_time,omitempty"`
 	// A scheduled time since then has failed, lapsed or been skipped, and the job is not disabled.
 	Overdue bool `protobuf:"varint,14,opt,name=overdue,proto3" json:"overdue,omitempty"`
-	// The connected runners differ in schedule, `catch_up` or `retries`.
+	// The connected runners differ in schedule, `catch_up`, `retries` or `parameters`.
 	RunnersDisagree bool `protobuf:"varint,15,opt,name=runners_disagree,json=runnersDisagree,proto3" json:"runners_disagree,omitempty"`
 	// For people to read: how the runners disagree, or how other dialects would read the schedule.
-	Warnings      []string `protobuf:"bytes,16,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Warnings []string `protobuf:"bytes,16,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// As the newest runner gave them. Empty for a viewer.
+	Parameters    []*Parameter `protobuf:"bytes,17,rep,name=parameters,proto3" json:"parameters,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -381,6 +401,67 @@ func (x *Job) GetWarnings() []string {
 	return nil
 }
 
+func (x *Job) GetParameters() []*Parameter {
+	if x != nil {
+		return x.Parameters
+	}
+	return nil
+}
+
+type Parameter struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A lower-case letter, then lower-case letters, digits and underscores. At most 64 bytes.
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Unset: a Trigger must supply it.
+	DefaultValue  *string `protobuf:"bytes,2,opt,name=default_value,json=defaultValue,proto3,oneof" json:"default_value,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Parameter) Reset() {
+	*x = Parameter{}
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Parameter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Parameter) ProtoMessage() {}
+
+func (x *Parameter) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Parameter.ProtoReflect.Descriptor instead.
+func (*Parameter) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Parameter) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Parameter) GetDefaultValue() string {
+	if x != nil && x.DefaultValue != nil {
+		return *x.DefaultValue
+	}
+	return ""
+}
+
 type Runner struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Owner    string                 `protobuf:"bytes,1,opt,name=owner,proto3" json:"owner,omitempty"`
@@ -394,7 +475,7 @@ type Runner struct {
 
 func (x *Runner) Reset() {
 	*x = Runner{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[3]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -406,7 +487,7 @@ func (x *Runner) String() string {
 func (*Runner) ProtoMessage() {}
 
 func (x *Runner) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[3]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -419,7 +500,7 @@ func (x *Runner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Runner.ProtoReflect.Descriptor instead.
 func (*Runner) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{3}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Runner) GetOwner() string {
@@ -485,14 +566,23 @@ type Run struct {
 	// When it was told.
 	StopTime *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=stop_time,json=stopTime,proto3" json:"stop_time,omitempty"`
 	// It reached its `max_hold`, and so has failed or is stopping.
-	TimedOut      bool `protobuf:"varint,20,opt,name=timed_out,json=timedOut,proto3" json:"timed_out,omitempty"`
+	TimedOut bool `protobuf:"varint,20,opt,name=timed_out,json=timedOut,proto3" json:"timed_out,omitempty"`
+	// A value for each parameter, the same in all attempts. A scheduled run gets its runner's defaults
+	// as it starts. Empty for a viewer.
+	Args map[string]string `protobuf:"bytes,21,rep,name=args,proto3" json:"args,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// As given to Trigger.
+	OnBehalfOf string `protobuf:"bytes,22,opt,name=on_behalf_of,json=onBehalfOf,proto3" json:"on_behalf_of,omitempty"`
+	// What this attempt last reported.
+	Progress *Progress `protobuf:"bytes,23,opt,name=progress,proto3" json:"progress,omitempty"`
+	// It is still under way, and its runner's `alert_after` has passed since it first started.
+	TooLong       bool `protobuf:"varint,24,opt,name=too_long,json=tooLong,proto3" json:"too_long,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Run) Reset() {
 	*x = Run{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[4]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -504,7 +594,7 @@ func (x *Run) String() string {
 func (*Run) ProtoMessage() {}
 
 func (x *Run) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[4]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -517,7 +607,7 @@ func (x *Run) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Run.ProtoReflect.Descriptor instead.
 func (*Run) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{4}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Run) GetRunId() string {
@@ -660,6 +750,88 @@ func (x *Run) GetTimedOut() bool {
 	return false
 }
 
+func (x *Run) GetArgs() map[string]string {
+	if x != nil {
+		return x.Args
+	}
+	return nil
+}
+
+func (x *Run) GetOnBehalfOf() string {
+	if x != nil {
+		return x.OnBehalfOf
+	}
+	return ""
+}
+
+func (x *Run) GetProgress() *Progress {
+	if x != nil {
+		return x.Progress
+	}
+	return nil
+}
+
+func (x *Run) GetTooLong() bool {
+	if x != nil {
+		return x.TooLong
+	}
+	return false
+}
+
+type Progress struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most 200 bytes.
+	Message string `protobuf:"bytes,1,opt,name=message,proto3" json:"message,omitempty"`
+	// From 0 to 1. Unset if the work cannot tell.
+	Fraction      *float64 `protobuf:"fixed64,2,opt,name=fraction,proto3,oneof" json:"fraction,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Progress) Reset() {
+	*x = Progress{}
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Progress) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Progress) ProtoMessage() {}
+
+func (x *Progress) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Progress.ProtoReflect.Descriptor instead.
+func (*Progress) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Progress) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
+func (x *Progress) GetFraction() float64 {
+	if x != nil && x.Fraction != nil {
+		return *x.Fraction
+	}
+	return 0
+}
+
 // A try at a run that failed or was lost. Fields mean what they do in Run.
 type Attempt struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -678,7 +850,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[5]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -690,7 +862,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[5]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -703,7 +875,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{5}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Attempt) GetAttempt() int32 {
@@ -772,7 +944,7 @@ type GetJobRequest struct {
 
 func (x *GetJobRequest) Reset() {
 	*x = GetJobRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[6]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -784,7 +956,7 @@ func (x *GetJobRequest) String() string {
 func (*GetJobRequest) ProtoMessage() {}
 
 func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[6]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -797,7 +969,7 @@ func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobRequest.ProtoReflect.Descriptor instead.
 func (*GetJobRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{6}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GetJobRequest) GetNamespace() string {
@@ -823,7 +995,7 @@ type GetJobResponse struct {
 
 func (x *GetJobResponse) Reset() {
 	*x = GetJobResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[7]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -835,7 +1007,7 @@ func (x *GetJobResponse) String() string {
 func (*GetJobResponse) ProtoMessage() {}
 
 func (x *GetJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[7]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -848,7 +1020,7 @@ func (x *GetJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobResponse.ProtoReflect.Descriptor instead.
 func (*GetJobResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{7}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *GetJobResponse) GetJob() *Job {
@@ -869,7 +1041,7 @@ type ListJobsRequest struct {
 
 func (x *ListJobsRequest) Reset() {
 	*x = ListJobsRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[8]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -881,7 +1053,7 @@ func (x *ListJobsRequest) String() string {
 func (*ListJobsRequest) ProtoMessage() {}
 
 func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[8]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -894,7 +1066,7 @@ func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsRequest.ProtoReflect.Descriptor instead.
 func (*ListJobsRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{8}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListJobsRequest) GetNamespace() string {
@@ -928,7 +1100,7 @@ type ListJobsResponse struct {
 
 func (x *ListJobsResponse) Reset() {
 	*x = ListJobsResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[9]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -940,7 +1112,7 @@ func (x *ListJobsResponse) String() string {
 func (*ListJobsResponse) ProtoMessage() {}
 
 func (x *ListJobsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[9]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -953,7 +1125,7 @@ func (x *ListJobsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsResponse.ProtoReflect.Descriptor instead.
 func (*ListJobsResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{9}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ListJobsResponse) GetJobs() []*Job {
@@ -993,14 +1165,19 @@ type NextRunRequest struct {
 	// How many more attempts a run gets if it fails or is lost. At most 1,000.
 	Retries int32 `protobuf:"varint,12,opt,name=retries,proto3" json:"retries,omitempty"`
 	// Whether this runner sends its runs' output with AppendOutput.
-	KeepOutput    bool `protobuf:"varint,13,opt,name=keep_output,json=keepOutput,proto3" json:"keep_output,omitempty"`
+	KeepOutput bool `protobuf:"varint,13,opt,name=keep_output,json=keepOutput,proto3" json:"keep_output,omitempty"`
+	// At most 16, and 2,048 bytes with their defaults. With a schedule, each needs a default.
+	// The runner gets only runs whose `args` have exactly these names.
+	Parameters []*Parameter `protobuf:"bytes,14,rep,name=parameters,proto3" json:"parameters,omitempty"`
+	// A run that is still under way this long after it first started is `too_long`. It is not stopped.
+	AlertAfter    *durationpb.Duration `protobuf:"bytes,15,opt,name=alert_after,json=alertAfter,proto3" json:"alert_after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *NextRunRequest) Reset() {
 	*x = NextRunRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[10]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1012,7 +1189,7 @@ func (x *NextRunRequest) String() string {
 func (*NextRunRequest) ProtoMessage() {}
 
 func (x *NextRunRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[10]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1025,7 +1202,7 @@ func (x *NextRunRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NextRunRequest.ProtoReflect.Descriptor instead.
 func (*NextRunRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{10}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *NextRunRequest) GetNamespace() string {
@@ -1119,6 +1296,20 @@ func (x *NextRunRequest) GetKeepOutput() bool {
 	return false
 }
 
+func (x *NextRunRequest) GetParameters() []*Parameter {
+	if x != nil {
+		return x.Parameters
+	}
+	return nil
+}
+
+func (x *NextRunRequest) GetAlertAfter() *durationpb.Duration {
+	if x != nil {
+		return x.AlertAfter
+	}
+	return nil
+}
+
 // The first four fields are unset if no run came.
 type NextRunResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -1137,7 +1328,7 @@ type NextRunResponse struct {
 
 func (x *NextRunResponse) Reset() {
 	*x = NextRunResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[11]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1149,7 +1340,7 @@ func (x *NextRunResponse) String() string {
 func (*NextRunResponse) ProtoMessage() {}
 
 func (x *NextRunResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[11]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1162,7 +1353,7 @@ func (x *NextRunResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NextRunResponse.ProtoReflect.Descriptor instead.
 func (*NextRunResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{11}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *NextRunResponse) GetRun() *Run {
@@ -1231,7 +1422,7 @@ type AttendRunRequest struct {
 
 func (x *AttendRunRequest) Reset() {
 	*x = AttendRunRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[12]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1243,7 +1434,7 @@ func (x *AttendRunRequest) String() string {
 func (*AttendRunRequest) ProtoMessage() {}
 
 func (x *AttendRunRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[12]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1256,7 +1447,7 @@ func (x *AttendRunRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttendRunRequest.ProtoReflect.Descriptor instead.
 func (*AttendRunRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{12}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *AttendRunRequest) GetNamespace() string {
@@ -1306,7 +1497,7 @@ type AttendRunResponse struct {
 
 func (x *AttendRunResponse) Reset() {
 	*x = AttendRunResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[13]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1318,7 +1509,7 @@ func (x *AttendRunResponse) String() string {
 func (*AttendRunResponse) ProtoMessage() {}
 
 func (x *AttendRunResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[13]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1331,7 +1522,7 @@ func (x *AttendRunResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttendRunResponse.ProtoReflect.Descriptor instead.
 func (*AttendRunResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{13}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *AttendRunResponse) GetStop() bool {
@@ -1359,7 +1550,7 @@ type LeaveJobRequest struct {
 
 func (x *LeaveJobRequest) Reset() {
 	*x = LeaveJobRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[14]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1371,7 +1562,7 @@ func (x *LeaveJobRequest) String() string {
 func (*LeaveJobRequest) ProtoMessage() {}
 
 func (x *LeaveJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[14]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1384,7 +1575,7 @@ func (x *LeaveJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaveJobRequest.ProtoReflect.Descriptor instead.
 func (*LeaveJobRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{14}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *LeaveJobRequest) GetNamespace() string {
@@ -1416,7 +1607,7 @@ type LeaveJobResponse struct {
 
 func (x *LeaveJobResponse) Reset() {
 	*x = LeaveJobResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[15]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1428,7 +1619,7 @@ func (x *LeaveJobResponse) String() string {
 func (*LeaveJobResponse) ProtoMessage() {}
 
 func (x *LeaveJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[15]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1441,7 +1632,7 @@ func (x *LeaveJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaveJobResponse.ProtoReflect.Descriptor instead.
 func (*LeaveJobResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{15}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{17}
 }
 
 type AppendOutputRequest struct {
@@ -1460,7 +1651,7 @@ type AppendOutputRequest struct {
 
 func (x *AppendOutputRequest) Reset() {
 	*x = AppendOutputRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[16]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1472,7 +1663,7 @@ func (x *AppendOutputRequest) String() string {
 func (*AppendOutputRequest) ProtoMessage() {}
 
 func (x *AppendOutputRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[16]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1485,7 +1676,7 @@ func (x *AppendOutputRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AppendOutputRequest.ProtoReflect.Descriptor instead.
 func (*AppendOutputRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{16}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *AppendOutputRequest) GetNamespace() string {
@@ -1531,7 +1722,7 @@ type AppendOutputResponse struct {
 
 func (x *AppendOutputResponse) Reset() {
 	*x = AppendOutputResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[17]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1543,7 +1734,7 @@ func (x *AppendOutputResponse) String() string {
 func (*AppendOutputResponse) ProtoMessage() {}
 
 func (x *AppendOutputResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[17]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1556,7 +1747,112 @@ func (x *AppendOutputResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AppendOutputResponse.ProtoReflect.Descriptor instead.
 func (*AppendOutputResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{17}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{19}
+}
+
+type ReportProgressRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Job       string                 `protobuf:"bytes,2,opt,name=job,proto3" json:"job,omitempty"`
+	// That of the run's lease.
+	LeaseId       string    `protobuf:"bytes,3,opt,name=lease_id,json=leaseId,proto3" json:"lease_id,omitempty"`
+	Progress      *Progress `protobuf:"bytes,4,opt,name=progress,proto3" json:"progress,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReportProgressRequest) Reset() {
+	*x = ReportProgressRequest{}
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReportProgressRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReportProgressRequest) ProtoMessage() {}
+
+func (x *ReportProgressRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReportProgressRequest.ProtoReflect.Descriptor instead.
+func (*ReportProgressRequest) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *ReportProgressRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ReportProgressRequest) GetJob() string {
+	if x != nil {
+		return x.Job
+	}
+	return ""
+}
+
+func (x *ReportProgressRequest) GetLeaseId() string {
+	if x != nil {
+		return x.LeaseId
+	}
+	return ""
+}
+
+func (x *ReportProgressRequest) GetProgress() *Progress {
+	if x != nil {
+		return x.Progress
+	}
+	return nil
+}
+
+type ReportProgressResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReportProgressResponse) Reset() {
+	*x = ReportProgressResponse{}
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReportProgressResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReportProgressResponse) ProtoMessage() {}
+
+func (x *ReportProgressResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReportProgressResponse.ProtoReflect.Descriptor instead.
+func (*ReportProgressResponse) Descriptor() ([]byte, []int) {
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{21}
 }
 
 type ReadOutputRequest struct {
@@ -1575,7 +1871,7 @@ type ReadOutputRequest struct {
 
 func (x *ReadOutputRequest) Reset() {
 	*x = ReadOutputRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[18]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1587,7 +1883,7 @@ func (x *ReadOutputRequest) String() string {
 func (*ReadOutputRequest) ProtoMessage() {}
 
 func (x *ReadOutputRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[18]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1600,7 +1896,7 @@ func (x *ReadOutputRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadOutputRequest.ProtoReflect.Descriptor instead.
 func (*ReadOutputRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{18}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ReadOutputRequest) GetNamespace() string {
@@ -1654,7 +1950,7 @@ type ReadOutputResponse struct {
 
 func (x *ReadOutputResponse) Reset() {
 	*x = ReadOutputResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[19]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1666,7 +1962,7 @@ func (x *ReadOutputResponse) String() string {
 func (*ReadOutputResponse) ProtoMessage() {}
 
 func (x *ReadOutputResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[19]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1679,7 +1975,7 @@ func (x *ReadOutputResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadOutputResponse.ProtoReflect.Descriptor instead.
 func (*ReadOutputResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{19}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ReadOutputResponse) GetRun() *Run {
@@ -1731,7 +2027,7 @@ type StopRunRequest struct {
 
 func (x *StopRunRequest) Reset() {
 	*x = StopRunRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[20]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1743,7 +2039,7 @@ func (x *StopRunRequest) String() string {
 func (*StopRunRequest) ProtoMessage() {}
 
 func (x *StopRunRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[20]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1756,7 +2052,7 @@ func (x *StopRunRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StopRunRequest.ProtoReflect.Descriptor instead.
 func (*StopRunRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{20}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *StopRunRequest) GetNamespace() string {
@@ -1797,7 +2093,7 @@ type StopRunResponse struct {
 
 func (x *StopRunResponse) Reset() {
 	*x = StopRunResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[21]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1809,7 +2105,7 @@ func (x *StopRunResponse) String() string {
 func (*StopRunResponse) ProtoMessage() {}
 
 func (x *StopRunResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[21]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1822,7 +2118,7 @@ func (x *StopRunResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StopRunResponse.ProtoReflect.Descriptor instead.
 func (*StopRunResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{21}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *StopRunResponse) GetRun() *Run {
@@ -1844,7 +2140,7 @@ type DeleteJobRequest struct {
 
 func (x *DeleteJobRequest) Reset() {
 	*x = DeleteJobRequest{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[22]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1856,7 +2152,7 @@ func (x *DeleteJobRequest) String() string {
 func (*DeleteJobRequest) ProtoMessage() {}
 
 func (x *DeleteJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[22]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1869,7 +2165,7 @@ func (x *DeleteJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteJobRequest.ProtoReflect.Descriptor instead.
 func (*DeleteJobRequest) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{22}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *DeleteJobRequest) GetNamespace() string {
@@ -1903,7 +2199,7 @@ type DeleteJobResponse struct {
 
 func (x *DeleteJobResponse) Reset() {
 	*x = DeleteJobResponse{}
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[23]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1915,7 +2211,7 @@ func (x *DeleteJobResponse) String() string {
 func (*DeleteJobResponse) ProtoMessage() {}
 
 func (x *DeleteJobResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_leasehold_v1_job_service_proto_msgTypes[23]
+	mi := &file_leasehold_v1_job_service_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1928,7 +2224,7 @@ func (x *DeleteJobResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteJobResponse.ProtoReflect.Descriptor instead.
 func (*DeleteJobResponse) Descriptor() ([]byte, []int) {
-	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{23}
+	return file_leasehold_v1_job_service_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *DeleteJobResponse) GetDeleted() bool {
@@ -1942,15 +2238,21 @@ var File_leasehold_v1_job_service_proto protoreflect.FileDescriptor
 
 const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1eleasehold/v1/job_service.proto\x12\fleasehold.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cleasehold/v1/resources.proto\"_\n" +
+	"\x1eleasehold/v1/job_service.proto\x12\fleasehold.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cleasehold/v1/resources.proto\"\xf6\x01\n" +
 	"\x0eTriggerRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03job\x18\x02 \x01(\tR\x03job\x12\x1d\n" +
 	"\n" +
-	"request_id\x18\x03 \x01(\tR\trequestId\"D\n" +
+	"request_id\x18\x03 \x01(\tR\trequestId\x12:\n" +
+	"\x04args\x18\x04 \x03(\v2&.leasehold.v1.TriggerRequest.ArgsEntryR\x04args\x12 \n" +
+	"\fon_behalf_of\x18\x05 \x01(\tR\n" +
+	"onBehalfOf\x1a7\n" +
+	"\tArgsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"D\n" +
 	"\x0fTriggerResponse\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x03R\brevision\x12\x15\n" +
-	"\x06run_id\x18\x02 \x01(\tR\x05runId\"\x8b\x05\n" +
+	"\x06run_id\x18\x02 \x01(\tR\x05runId\"\xc4\x05\n" +
 	"\x03Job\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1a\n" +
@@ -1969,12 +2271,19 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\x11last_success_time\x18\r \x01(\v2\x1a.google.protobuf.TimestampR\x0flastSuccessTime\x12\x18\n" +
 	"\aoverdue\x18\x0e \x01(\bR\aoverdue\x12)\n" +
 	"\x10runners_disagree\x18\x0f \x01(\bR\x0frunnersDisagree\x12\x1a\n" +
-	"\bwarnings\x18\x10 \x03(\tR\bwarnings\"\x90\x01\n" +
+	"\bwarnings\x18\x10 \x03(\tR\bwarnings\x127\n" +
+	"\n" +
+	"parameters\x18\x11 \x03(\v2\x17.leasehold.v1.ParameterR\n" +
+	"parameters\"[\n" +
+	"\tParameter\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12(\n" +
+	"\rdefault_value\x18\x02 \x01(\tH\x00R\fdefaultValue\x88\x01\x01B\x10\n" +
+	"\x0e_default_value\"\x90\x01\n" +
 	"\x06Runner\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\tR\x05owner\x127\n" +
 	"\tjoin_time\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\bjoinTime\x12\x1a\n" +
 	"\bschedule\x18\x03 \x01(\tR\bschedule\x12\x1b\n" +
-	"\ttime_zone\x18\x04 \x01(\tR\btimeZone\"\x9a\x06\n" +
+	"\ttime_zone\x18\x04 \x01(\tR\btimeZone\"\xf5\a\n" +
 	"\x03Run\x12\x15\n" +
 	"\x06run_id\x18\x01 \x01(\tR\x05runId\x12,\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x16.leasehold.v1.RunStateR\x05state\x12\x1c\n" +
@@ -1999,9 +2308,21 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\fkeeps_output\x18\x11 \x01(\bR\vkeepsOutput\x12\x1a\n" +
 	"\bstopping\x18\x12 \x01(\bR\bstopping\x127\n" +
 	"\tstop_time\x18\x13 \x01(\v2\x1a.google.protobuf.TimestampR\bstopTime\x12\x1b\n" +
-	"\ttimed_out\x18\x14 \x01(\bR\btimedOutB\f\n" +
+	"\ttimed_out\x18\x14 \x01(\bR\btimedOut\x12/\n" +
+	"\x04args\x18\x15 \x03(\v2\x1b.leasehold.v1.Run.ArgsEntryR\x04args\x12 \n" +
+	"\fon_behalf_of\x18\x16 \x01(\tR\n" +
+	"onBehalfOf\x122\n" +
+	"\bprogress\x18\x17 \x01(\v2\x16.leasehold.v1.ProgressR\bprogress\x12\x19\n" +
+	"\btoo_long\x18\x18 \x01(\bR\atooLong\x1a7\n" +
+	"\tArgsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\f\n" +
 	"\n" +
-	"_exit_code\"\xbb\x02\n" +
+	"_exit_code\"R\n" +
+	"\bProgress\x12\x18\n" +
+	"\amessage\x18\x01 \x01(\tR\amessage\x12\x1f\n" +
+	"\bfraction\x18\x02 \x01(\x01H\x00R\bfraction\x88\x01\x01B\v\n" +
+	"\t_fraction\"\xbb\x02\n" +
 	"\aAttempt\x12\x18\n" +
 	"\aattempt\x18\x01 \x01(\x05R\aattempt\x12,\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x16.leasehold.v1.RunStateR\x05state\x129\n" +
@@ -2026,7 +2347,7 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\"a\n" +
 	"\x10ListJobsResponse\x12%\n" +
 	"\x04jobs\x18\x01 \x03(\v2\x11.leasehold.v1.JobR\x04jobs\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xa0\x04\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x95\x05\n" +
 	"\x0eNextRunRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03job\x18\x02 \x01(\tR\x03job\x12\x14\n" +
@@ -2042,7 +2363,12 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\bcatch_up\x18\v \x01(\v2\x19.google.protobuf.DurationR\acatchUp\x12\x18\n" +
 	"\aretries\x18\f \x01(\x05R\aretries\x12\x1f\n" +
 	"\vkeep_output\x18\r \x01(\bR\n" +
-	"keepOutput\x1a;\n" +
+	"keepOutput\x127\n" +
+	"\n" +
+	"parameters\x18\x0e \x03(\v2\x17.leasehold.v1.ParameterR\n" +
+	"parameters\x12:\n" +
+	"\valert_after\x18\x0f \x01(\v2\x19.google.protobuf.DurationR\n" +
+	"alertAfter\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xad\x02\n" +
@@ -2074,7 +2400,13 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\blease_id\x18\x03 \x01(\tR\aleaseId\x12\x16\n" +
 	"\x06offset\x18\x04 \x01(\x03R\x06offset\x12\x12\n" +
 	"\x04data\x18\x05 \x01(\fR\x04data\"\x16\n" +
-	"\x14AppendOutputResponse\"\x8c\x01\n" +
+	"\x14AppendOutputResponse\"\x96\x01\n" +
+	"\x15ReportProgressRequest\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
+	"\x03job\x18\x02 \x01(\tR\x03job\x12\x19\n" +
+	"\blease_id\x18\x03 \x01(\tR\aleaseId\x122\n" +
+	"\bprogress\x18\x04 \x01(\v2\x16.leasehold.v1.ProgressR\bprogress\"\x18\n" +
+	"\x16ReportProgressResponse\"\x8c\x01\n" +
 	"\x11ReadOutputRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03job\x18\x02 \x01(\tR\x03job\x12\x15\n" +
@@ -2108,7 +2440,7 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\x10RUN_STATE_FAILED\x10\x04\x12\x12\n" +
 	"\x0eRUN_STATE_LOST\x10\x05\x12\x15\n" +
 	"\x11RUN_STATE_SKIPPED\x10\x06\x12\x14\n" +
-	"\x10RUN_STATE_LAPSED\x10\a2\x83\x06\n" +
+	"\x10RUN_STATE_LAPSED\x10\a2\xe0\x06\n" +
 	"\n" +
 	"JobService\x12F\n" +
 	"\aTrigger\x12\x1c.leasehold.v1.TriggerRequest\x1a\x1d.leasehold.v1.TriggerResponse\x12C\n" +
@@ -2121,7 +2453,8 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\aNextRun\x12\x1c.leasehold.v1.NextRunRequest\x1a\x1d.leasehold.v1.NextRunResponse\x12L\n" +
 	"\tAttendRun\x12\x1e.leasehold.v1.AttendRunRequest\x1a\x1f.leasehold.v1.AttendRunResponse\x12I\n" +
 	"\bLeaveJob\x12\x1d.leasehold.v1.LeaveJobRequest\x1a\x1e.leasehold.v1.LeaveJobResponse\x12U\n" +
-	"\fAppendOutput\x12!.leasehold.v1.AppendOutputRequest\x1a\".leasehold.v1.AppendOutputResponseB\x9d\x01\n" +
+	"\fAppendOutput\x12!.leasehold.v1.AppendOutputRequest\x1a\".leasehold.v1.AppendOutputResponse\x12[\n" +
+	"\x0eReportProgress\x12#.leasehold.v1.ReportProgressRequest\x1a$.leasehold.v1.ReportProgressResponseB\x9d\x01\n" +
 	"\x10com.leasehold.v1B\x0fJobServiceProtoP\x01Z'leasehold.invalid/leasehold/leaseholdv1\xa2\x02\x03LXX\xaa\x02\fLeasehold.V1\xca\x02\fLeasehold\\V1\xe2\x02\x18Leasehold\\V1\\GPBMetadata\xea\x02\rLeasehold::V1b\x06proto3"
 
 var (
@@ -2137,95 +2470,110 @@ func file_leasehold_v1_job_service_proto_rawDescGZIP() []byte {
 }
 
 var file_leasehold_v1_job_service_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_leasehold_v1_job_service_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_leasehold_v1_job_service_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_leasehold_v1_job_service_proto_goTypes = []any{
-	(RunState)(0),                 // 0: leasehold.v1.RunState
-	(*TriggerRequest)(nil),        // 1: leasehold.v1.TriggerRequest
-	(*TriggerResponse)(nil),       // 2: leasehold.v1.TriggerResponse
-	(*Job)(nil),                   // 3: leasehold.v1.Job
-	(*Runner)(nil),                // 4: leasehold.v1.Runner
-	(*Run)(nil),                   // 5: leasehold.v1.Run
-	(*Attempt)(nil),               // 6: leasehold.v1.Attempt
-	(*GetJobRequest)(nil),         // 7: leasehold.v1.GetJobRequest
-	(*GetJobResponse)(nil),        // 8: leasehold.v1.GetJobResponse
-	(*ListJobsRequest)(nil),       // 9: leasehold.v1.ListJobsRequest
-	(*ListJobsResponse)(nil),      // 10: leasehold.v1.ListJobsResponse
-	(*NextRunRequest)(nil),        // 11: leasehold.v1.NextRunRequest
-	(*NextRunResponse)(nil),       // 12: leasehold.v1.NextRunResponse
-	(*AttendRunRequest)(nil),      // 13: leasehold.v1.AttendRunRequest
-	(*AttendRunResponse)(nil),     // 14: leasehold.v1.AttendRunResponse
-	(*LeaveJobRequest)(nil),       // 15: leasehold.v1.LeaveJobRequest
-	(*LeaveJobResponse)(nil),      // 16: leasehold.v1.LeaveJobResponse
-	(*AppendOutputRequest)(nil),   // 17: leasehold.v1.AppendOutputRequest
-	(*AppendOutputResponse)(nil),  // 18: leasehold.v1.AppendOutputResponse
-	(*ReadOutputRequest)(nil),     // 19: leasehold.v1.ReadOutputRequest
-	(*ReadOutputResponse)(nil),    // 20: leasehold.v1.ReadOutputResponse
-	(*StopRunRequest)(nil),        // 21: leasehold.v1.StopRunRequest
-	(*StopRunResponse)(nil),       // 22: leasehold.v1.StopRunResponse
-	(*DeleteJobRequest)(nil),      // 23: leasehold.v1.DeleteJobRequest
-	(*DeleteJobResponse)(nil),     // 24: leasehold.v1.DeleteJobResponse
-	nil,                           // 25: leasehold.v1.NextRunRequest.MetadataEntry
-	(*timestamppb.Timestamp)(nil), // 26: google.protobuf.Timestamp
-	(*Lock)(nil),                  // 27: leasehold.v1.Lock
-	(*durationpb.Duration)(nil),   // 28: google.protobuf.Duration
-	(*Lease)(nil),                 // 29: leasehold.v1.Lease
+	(RunState)(0),                  // 0: leasehold.v1.RunState
+	(*TriggerRequest)(nil),         // 1: leasehold.v1.TriggerRequest
+	(*TriggerResponse)(nil),        // 2: leasehold.v1.TriggerResponse
+	(*Job)(nil),                    // 3: leasehold.v1.Job
+	(*Parameter)(nil),              // 4: leasehold.v1.Parameter
+	(*Runner)(nil),                 // 5: leasehold.v1.Runner
+	(*Run)(nil),                    // 6: leasehold.v1.Run
+	(*Progress)(nil),               // 7: leasehold.v1.Progress
+	(*Attempt)(nil),                // 8: leasehold.v1.Attempt
+	(*GetJobRequest)(nil),          // 9: leasehold.v1.GetJobRequest
+	(*GetJobResponse)(nil),         // 10: leasehold.v1.GetJobResponse
+	(*ListJobsRequest)(nil),        // 11: leasehold.v1.ListJobsRequest
+	(*ListJobsResponse)(nil),       // 12: leasehold.v1.ListJobsResponse
+	(*NextRunRequest)(nil),         // 13: leasehold.v1.NextRunRequest
+	(*NextRunResponse)(nil),        // 14: leasehold.v1.NextRunResponse
+	(*AttendRunRequest)(nil),       // 15: leasehold.v1.AttendRunRequest
+	(*AttendRunResponse)(nil),      // 16: leasehold.v1.AttendRunResponse
+	(*LeaveJobRequest)(nil),        // 17: leasehold.v1.LeaveJobRequest
+	(*LeaveJobResponse)(nil),       // 18: leasehold.v1.LeaveJobResponse
+	(*AppendOutputRequest)(nil),    // 19: leasehold.v1.AppendOutputRequest
+	(*AppendOutputResponse)(nil),   // 20: leasehold.v1.AppendOutputResponse
+	(*ReportProgressRequest)(nil),  // 21: leasehold.v1.ReportProgressRequest
+	(*ReportProgressResponse)(nil), // 22: leasehold.v1.ReportProgressResponse
+	(*ReadOutputRequest)(nil),      // 23: leasehold.v1.ReadOutputRequest
+	(*ReadOutputResponse)(nil),     // 24: leasehold.v1.ReadOutputResponse
+	(*StopRunRequest)(nil),         // 25: leasehold.v1.StopRunRequest
+	(*StopRunResponse)(nil),        // 26: leasehold.v1.StopRunResponse
+	(*DeleteJobRequest)(nil),       // 27: leasehold.v1.DeleteJobRequest
+	(*DeleteJobResponse)(nil),      // 28: leasehold.v1.DeleteJobResponse
+	nil,                            // 29: leasehold.v1.TriggerRequest.ArgsEntry
+	nil,                            // 30: leasehold.v1.Run.ArgsEntry
+	nil,                            // 31: leasehold.v1.NextRunRequest.MetadataEntry
+	(*timestamppb.Timestamp)(nil),  // 32: google.protobuf.Timestamp
+	(*Lock)(nil),                   // 33: leasehold.v1.Lock
+	(*durationpb.Duration)(nil),    // 34: google.protobuf.Duration
+	(*Lease)(nil),                  // 35: leasehold.v1.Lease
 }
 var file_leasehold_v1_job_service_proto_depIdxs = []int32{
-	26, // 0: leasehold.v1.Job.next_run_time:type_name -> google.protobuf.Timestamp
-	4,  // 1: leasehold.v1.Job.runners:type_name -> leasehold.v1.Runner
-	5,  // 2: leasehold.v1.Job.runs:type_name -> leasehold.v1.Run
-	27, // 3: leasehold.v1.Job.lock:type_name -> leasehold.v1.Lock
-	26, // 4: leasehold.v1.Job.next_run_times:type_name -> google.protobuf.Timestamp
-	28, // 5: leasehold.v1.Job.catch_up:type_name -> google.protobuf.Duration
-	26, // 6: leasehold.v1.Job.last_success_time:type_name -> google.protobuf.Timestamp
-	26, // 7: leasehold.v1.Runner.join_time:type_name -> google.protobuf.Timestamp
-	0,  // 8: leasehold.v1.Run.state:type_name -> leasehold.v1.RunState
-	26, // 9: leasehold.v1.Run.trigger_time:type_name -> google.protobuf.Timestamp
-	26, // 10: leasehold.v1.Run.start_time:type_name -> google.protobuf.Timestamp
-	26, // 11: leasehold.v1.Run.end_time:type_name -> google.protobuf.Timestamp
-	6,  // 12: leasehold.v1.Run.earlier_attempts:type_name -> leasehold.v1.Attempt
-	26, // 13: leasehold.v1.Run.retry_time:type_name -> google.protobuf.Timestamp
-	26, // 14: leasehold.v1.Run.stop_time:type_name -> google.protobuf.Timestamp
-	0,  // 15: leasehold.v1.Attempt.state:type_name -> leasehold.v1.RunState
-	26, // 16: leasehold.v1.Attempt.start_time:type_name -> google.protobuf.Timestamp
-	26, // 17: leasehold.v1.Attempt.end_time:type_name -> google.protobuf.Timestamp
-	3,  // 18: leasehold.v1.GetJobResponse.job:type_name -> leasehold.v1.Job
-	3,  // 19: leasehold.v1.ListJobsResponse.jobs:type_name -> leasehold.v1.Job
-	28, // 20: leasehold.v1.NextRunRequest.ttl:type_name -> google.protobuf.Duration
-	25, // 21: leasehold.v1.NextRunRequest.metadata:type_name -> leasehold.v1.NextRunRequest.MetadataEntry
-	28, // 22: leasehold.v1.NextRunRequest.max_hold:type_name -> google.protobuf.Duration
-	28, // 23: leasehold.v1.NextRunRequest.catch_up:type_name -> google.protobuf.Duration
-	5,  // 24: leasehold.v1.NextRunResponse.run:type_name -> leasehold.v1.Run
-	29, // 25: leasehold.v1.NextRunResponse.lease:type_name -> leasehold.v1.Lease
-	28, // 26: leasehold.v1.NextRunResponse.valid_for:type_name -> google.protobuf.Duration
-	26, // 27: leasehold.v1.NextRunResponse.next_run_time:type_name -> google.protobuf.Timestamp
-	5,  // 28: leasehold.v1.ReadOutputResponse.run:type_name -> leasehold.v1.Run
-	5,  // 29: leasehold.v1.StopRunResponse.run:type_name -> leasehold.v1.Run
-	1,  // 30: leasehold.v1.JobService.Trigger:input_type -> leasehold.v1.TriggerRequest
-	7,  // 31: leasehold.v1.JobService.GetJob:input_type -> leasehold.v1.GetJobRequest
-	9,  // 32: leasehold.v1.JobService.ListJobs:input_type -> leasehold.v1.ListJobsRequest
-	19, // 33: leasehold.v1.JobService.ReadOutput:input_type -> leasehold.v1.ReadOutputRequest
-	21, // 34: leasehold.v1.JobService.StopRun:input_type -> leasehold.v1.StopRunRequest
-	23, // 35: leasehold.v1.JobService.DeleteJob:input_type -> leasehold.v1.DeleteJobRequest
-	11, // 36: leasehold.v1.JobService.NextRun:input_type -> leasehold.v1.NextRunRequest
-	13, // 37: leasehold.v1.JobService.AttendRun:input_type -> leasehold.v1.AttendRunRequest
-	15, // 38: leasehold.v1.JobService.LeaveJob:input_type -> leasehold.v1.LeaveJobRequest
-	17, // 39: leasehold.v1.JobService.AppendOutput:input_type -> leasehold.v1.AppendOutputRequest
-	2,  // 40: leasehold.v1.JobService.Trigger:output_type -> leasehold.v1.TriggerResponse
-	8,  // 41: leasehold.v1.JobService.GetJob:output_type -> leasehold.v1.GetJobResponse
-	10, // 42: leasehold.v1.JobService.ListJobs:output_type -> leasehold.v1.ListJobsResponse
-	20, // 43: leasehold.v1.JobService.ReadOutput:output_type -> leasehold.v1.ReadOutputResponse
-	22, // 44: leasehold.v1.JobService.StopRun:output_type -> leasehold.v1.StopRunResponse
-	24, // 45: leasehold.v1.JobService.DeleteJob:output_type -> leasehold.v1.DeleteJobResponse
-	12, // 46: leasehold.v1.JobService.NextRun:output_type -> leasehold.v1.NextRunResponse
-	14, // 47: leasehold.v1.JobService.AttendRun:output_type -> leasehold.v1.AttendRunResponse
-	16, // 48: leasehold.v1.JobService.LeaveJob:output_type -> leasehold.v1.LeaveJobResponse
-	18, // 49: leasehold.v1.JobService.AppendOutput:output_type -> leasehold.v1.AppendOutputResponse
-	40, // [40:50] is the sub-list for method output_type
-	30, // [30:40] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	29, // 0: leasehold.v1.TriggerRequest.args:type_name -> leasehold.v1.TriggerRequest.ArgsEntry
+	32, // 1: leasehold.v1.Job.next_run_time:type_name -> google.protobuf.Timestamp
+	5,  // 2: leasehold.v1.Job.runners:type_name -> leasehold.v1.Runner
+	6,  // 3: leasehold.v1.Job.runs:type_name -> leasehold.v1.Run
+	33, // 4: leasehold.v1.Job.lock:type_name -> leasehold.v1.Lock
+	32, // 5: leasehold.v1.Job.next_run_times:type_name -> google.protobuf.Timestamp
+	34, // 6: leasehold.v1.Job.catch_up:type_name -> google.protobuf.Duration
+	32, // 7: leasehold.v1.Job.last_success_time:type_name -> google.protobuf.Timestamp
+	4,  // 8: leasehold.v1.Job.parameters:type_name -> leasehold.v1.Parameter
+	32, // 9: leasehold.v1.Runner.join_time:type_name -> google.protobuf.Timestamp
+	0,  // 10: leasehold.v1.Run.state:type_name -> leasehold.v1.RunState
+	32, // 11: leasehold.v1.Run.trigger_time:type_name -> google.protobuf.Timestamp
+	32, // 12: leasehold.v1.Run.start_time:type_name -> google.protobuf.Timestamp
+	32, // 13: leasehold.v1.Run.end_time:type_name -> google.protobuf.Timestamp
+	8,  // 14: leasehold.v1.Run.earlier_attempts:type_name -> leasehold.v1.Attempt
+	32, // 15: leasehold.v1.Run.retry_time:type_name -> google.protobuf.Timestamp
+	32, // 16: leasehold.v1.Run.stop_time:type_name -> google.protobuf.Timestamp
+	30, // 17: leasehold.v1.Run.args:type_name -> leasehold.v1.Run.ArgsEntry
+	7,  // 18: leasehold.v1.Run.progress:type_name -> leasehold.v1.Progress
+	0,  // 19: leasehold.v1.Attempt.state:type_name -> leasehold.v1.RunState
+	32, // 20: leasehold.v1.Attempt.start_time:type_name -> google.protobuf.Timestamp
+	32, // 21: leasehold.v1.Attempt.end_time:type_name -> google.protobuf.Timestamp
+	3,  // 22: leasehold.v1.GetJobResponse.job:type_name -> leasehold.v1.Job
+	3,  // 23: leasehold.v1.ListJobsResponse.jobs:type_name -> leasehold.v1.Job
+	34, // 24: leasehold.v1.NextRunRequest.ttl:type_name -> google.protobuf.Duration
+	31, // 25: leasehold.v1.NextRunRequest.metadata:type_name -> leasehold.v1.NextRunRequest.MetadataEntry
+	34, // 26: leasehold.v1.NextRunRequest.max_hold:type_name -> google.protobuf.Duration
+	34, // 27: leasehold.v1.NextRunRequest.catch_up:type_name -> google.protobuf.Duration
+	4,  // 28: leasehold.v1.NextRunRequest.parameters:type_name -> leasehold.v1.Parameter
+	34, // 29: leasehold.v1.NextRunRequest.alert_after:type_name -> google.protobuf.Duration
+	6,  // 30: leasehold.v1.NextRunResponse.run:type_name -> leasehold.v1.Run
+	35, // 31: leasehold.v1.NextRunResponse.lease:type_name -> leasehold.v1.Lease
+	34, // 32: leasehold.v1.NextRunResponse.valid_for:type_name -> google.protobuf.Duration
+	32, // 33: leasehold.v1.NextRunResponse.next_run_time:type_name -> google.protobuf.Timestamp
+	7,  // 34: leasehold.v1.ReportProgressRequest.progress:type_name -> leasehold.v1.Progress
+	6,  // 35: leasehold.v1.ReadOutputResponse.run:type_name -> leasehold.v1.Run
+	6,  // 36: leasehold.v1.StopRunResponse.run:type_name -> leasehold.v1.Run
+	1,  // 37: leasehold.v1.JobService.Trigger:input_type -> leasehold.v1.TriggerRequest
+	9,  // 38: leasehold.v1.JobService.GetJob:input_type -> leasehold.v1.GetJobRequest
+	11, // 39: leasehold.v1.JobService.ListJobs:input_type -> leasehold.v1.ListJobsRequest
+	23, // 40: leasehold.v1.JobService.ReadOutput:input_type -> leasehold.v1.ReadOutputRequest
+	25, // 41: leasehold.v1.JobService.StopRun:input_type -> leasehold.v1.StopRunRequest
+	27, // 42: leasehold.v1.JobService.DeleteJob:input_type -> leasehold.v1.DeleteJobRequest
+	13, // 43: leasehold.v1.JobService.NextRun:input_type -> leasehold.v1.NextRunRequest
+	15, // 44: leasehold.v1.JobService.AttendRun:input_type -> leasehold.v1.AttendRunRequest
+	17, // 45: leasehold.v1.JobService.LeaveJob:input_type -> leasehold.v1.LeaveJobRequest
+	19, // 46: leasehold.v1.JobService.AppendOutput:input_type -> leasehold.v1.AppendOutputRequest
+	21, // 47: leasehold.v1.JobService.ReportProgress:input_type -> leasehold.v1.ReportProgressRequest
+	2,  // 48: leasehold.v1.JobService.Trigger:output_type -> leasehold.v1.TriggerResponse
+	10, // 49: leasehold.v1.JobService.GetJob:output_type -> leasehold.v1.GetJobResponse
+	12, // 50: leasehold.v1.JobService.ListJobs:output_type -> leasehold.v1.ListJobsResponse
+	24, // 51: leasehold.v1.JobService.ReadOutput:output_type -> leasehold.v1.ReadOutputResponse
+	26, // 52: leasehold.v1.JobService.StopRun:output_type -> leasehold.v1.StopRunResponse
+	28, // 53: leasehold.v1.JobService.DeleteJob:output_type -> leasehold.v1.DeleteJobResponse
+	14, // 54: leasehold.v1.JobService.NextRun:output_type -> leasehold.v1.NextRunResponse
+	16, // 55: leasehold.v1.JobService.AttendRun:output_type -> leasehold.v1.AttendRunResponse
+	18, // 56: leasehold.v1.JobService.LeaveJob:output_type -> leasehold.v1.LeaveJobResponse
+	20, // 57: leasehold.v1.JobService.AppendOutput:output_type -> leasehold.v1.AppendOutputResponse
+	22, // 58: leasehold.v1.JobService.ReportProgress:output_type -> leasehold.v1.ReportProgressResponse
+	48, // [48:59] is the sub-list for method output_type
+	37, // [37:48] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_leasehold_v1_job_service_proto_init() }
@@ -2234,15 +2582,17 @@ func file_leasehold_v1_job_service_proto_init() {
 		return
 	}
 	file_leasehold_v1_resources_proto_init()
-	file_leasehold_v1_job_service_proto_msgTypes[4].OneofWrappers = []any{}
+	file_leasehold_v1_job_service_proto_msgTypes[3].OneofWrappers = []any{}
 	file_leasehold_v1_job_service_proto_msgTypes[5].OneofWrappers = []any{}
+	file_leasehold_v1_job_service_proto_msgTypes[6].OneofWrappers = []any{}
+	file_leasehold_v1_job_service_proto_msgTypes[7].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_leasehold_v1_job_service_proto_rawDesc), len(file_leasehold_v1_job_service_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   25,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,16 +19,17 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	JobService_Trigger_FullMethodName      = "/leasehold.v1.JobService/Trigger"
-	JobService_GetJob_FullMethodName       = "/leasehold.v1.JobService/GetJob"
-	JobService_ListJobs_FullMethodName     = "/leasehold.v1.JobService/ListJobs"
-	JobService_ReadOutput_FullMethodName   = "/leasehold.v1.JobService/ReadOutput"
-	JobService_StopRun_FullMethodName      = "/leasehold.v1.JobService/StopRun"
-	JobService_DeleteJob_FullMethodName    = "/leasehold.v1.JobService/DeleteJob"
-	JobService_NextRun_FullMethodName      = "/leasehold.v1.JobService/NextRun"
-	JobService_AttendRun_FullMethodName    = "/leasehold.v1.JobService/AttendRun"
-	JobService_LeaveJob_FullMethodName     = "/leasehold.v1.JobService/LeaveJob"
-	JobService_AppendOutput_FullMethodName = "/leasehold.v1.JobService/AppendOutput"
+	JobService_Trigger_FullMethodName        = "/leasehold.v1.JobService/Trigger"
+	JobService_GetJob_FullMethodName         = "/leasehold.v1.JobService/GetJob"
+	JobService_ListJobs_FullMethodName       = "/leasehold.v1.JobService/ListJobs"
+	JobService_ReadOutput_FullMethodName     = "/leasehold.v1.JobService/ReadOutput"
+	JobService_StopRun_FullMethodName        = "/leasehold.v1.JobService/StopRun"
+	JobService_DeleteJob_FullMethodName      = "/leasehold.v1.JobService/DeleteJob"
+	JobService_NextRun_FullMethodName        = "/leasehold.v1.JobService/NextRun"
+	JobService_AttendRun_FullMethodName      = "/leasehold.v1.JobService/AttendRun"
+	JobService_LeaveJob_FullMethodName       = "/leasehold.v1.JobService/LeaveJob"
+	JobService_AppendOutput_FullMethodName   = "/leasehold.v1.JobService/AppendOutput"
+	JobService_ReportProgress_FullMethodName = "/leasehold.v1.JobService/ReportProgress"
 )
 
 // JobServiceClient is the client API for JobService service.
@@ -43,6 +44,8 @@ type JobServiceClient interface {
 	//	ABORTED              HELD       a run is under way or about to start; names who, since when
 	//	FAILED_PRECONDITION  DISABLED   an operator disabled the job
 	//	FAILED_PRECONDITION  NO_RUNNER  no runner of this job is connected
+	//
+	// INVALID_ARGUMENT if `args` has a name that the job does not declare, or lacks a required one.
 	Trigger(ctx context.Context, in *TriggerRequest, opts ...grpc.CallOption) (*TriggerResponse, error)
 	// Shows one job. NOT_FOUND, with reason NO_SUCH_JOB, if no runner has offered it.
 	GetJob(ctx context.Context, in *GetJobRequest, opts ...grpc.CallOption) (*GetJobResponse, error)
@@ -70,6 +73,8 @@ type JobServiceClient interface {
 	LeaveJob(ctx context.Context, in *LeaveJobRequest, opts ...grpc.CallOption) (*LeaveJobResponse, error)
 	// For runners with `keep_output`: adds to a run's output, until its lease is gone. Safe to repeat.
 	AppendOutput(ctx context.Context, in *AppendOutputRequest, opts ...grpc.CallOption) (*AppendOutputResponse, error)
+	// For runners: says how far a run has come, until its lease is gone. Safe to repeat.
+	ReportProgress(ctx context.Context, in *ReportProgressRequest, opts ...grpc.CallOption) (*ReportProgressResponse, error)
 }
 
 type jobServiceClient struct {
@@ -180,6 +185,16 @@ func (c *jobServiceClient) AppendOutput(ctx context.Context, in *AppendOutputReq
 	return out, nil
 }
 
+func (c *jobServiceClient) ReportProgress(ctx context.Context, in *ReportProgressRequest, opts ...grpc.CallOption) (*ReportProgressResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ReportProgressResponse)
+	err := c.cc.Invoke(ctx, JobService_ReportProgress_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // JobServiceServer is the server API for JobService service.
 // All implementations must embed UnimplementedJobServiceServer
 // for forward compatibility.
@@ -192,6 +207,8 @@ type JobServiceServer interface {
 	//	ABORTED              HELD       a run is under way or about to start; names who, since when
 	//	FAILED_PRECONDITION  DISABLED   an operator disabled the job
 	//	FAILED_PRECONDITION  NO_RUNNER  no runner of this job is connected
+	//
+	// INVALID_ARGUMENT if `args` has a name that the job does not declare, or lacks a required one.
 	Trigger(context.Context, *TriggerRequest) (*TriggerResponse, error)
 	// Shows one job. NOT_FOUND, with reason NO_SUCH_JOB, if no runner has offered it.
 	GetJob(context.Context, *GetJobRequest) (*GetJobResponse, error)
@@ -219,6 +236,8 @@ type JobServiceServer interface {
 	LeaveJob(context.Context, *LeaveJobRequest) (*LeaveJobResponse, error)
 	// For runners with `keep_output`: adds to a run's output, until its lease is gone. Safe to repeat.
 	AppendOutput(context.Context, *AppendOutputRequest) (*AppendOutputResponse, error)
+	// For runners: says how far a run has come, until its lease is gone. Safe to repeat.
+	ReportProgress(context.Context, *ReportProgressRequest) (*ReportProgressResponse, error)
 	mustEmbedUnimplementedJobServiceServer()
 }
 
@@ -258,6 +277,9 @@ func (UnimplementedJobServiceServer) LeaveJob(context.Context, *LeaveJobRequest)
 }
 func (UnimplementedJobServiceServer) AppendOutput(context.Context, *AppendOutputRequest) (*AppendOutputResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method AppendOutput not implemented")
+}
+func (UnimplementedJobServiceServer) ReportProgress(context.Context, *ReportProgressRequest) (*ReportProgressResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ReportProgress not implemented")
 }
 func (UnimplementedJobServiceServer) mustEmbedUnimplementedJobServiceServer() {}
 func (UnimplementedJobServiceServer) testEmbeddedByValue()                    {}
@@ -460,6 +482,24 @@ func _JobService_AppendOutput_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _JobService_ReportProgress_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReportProgressRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobServiceServer).ReportProgress(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: JobService_ReportProgress_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobServiceServer).ReportProgress(ctx, req.(*ReportProgressRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // JobService_ServiceDesc is the grpc.ServiceDesc for JobService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -506,6 +546,10 @@ var JobService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "AppendOutput",
 			Handler:    _JobService_AppendOutput_Handler,
+		},
+		{
+			MethodName: "ReportProgress",
+			Handler:    _JobService_ReportProgress_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

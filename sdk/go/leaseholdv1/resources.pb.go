@@ -642,7 +642,9 @@ type Event struct {
 	Once string `protobuf:"bytes,11,opt,name=once,proto3" json:"once,omitempty"`
 	// On a grant, how long its caller stood in line. Unset if it did not, or if a server of 0.1.1 or
 	// earlier granted it.
-	Waited        *durationpb.Duration `protobuf:"bytes,12,opt,name=waited,proto3" json:"waited,omitempty"`
+	Waited *durationpb.Duration `protobuf:"bytes,12,opt,name=waited,proto3" json:"waited,omitempty"`
+	// On a trigger, the person for whom the actor said that it acted.
+	OnBehalfOf    string `protobuf:"bytes,13,opt,name=on_behalf_of,json=onBehalfOf,proto3" json:"on_behalf_of,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -761,6 +763,13 @@ func (x *Event) GetWaited() *durationpb.Duration {
 	return nil
 }
 
+func (x *Event) GetOnBehalfOf() string {
+	if x != nil {
+		return x.OnBehalfOf
+	}
+	return ""
+}
+
 var File_leasehold_v1_resources_proto protoreflect.FileDescriptor
 
 const file_leasehold_v1_resources_proto_rawDesc = "" +
@@ -801,7 +810,7 @@ const file_leasehold_v1_resources_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x12\n" +
 	"\x04once\x18\x02 \x01(\tR\x04once\x12;\n" +
 	"\vexpire_time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
-	"expireTime\"\xb7\x03\n" +
+	"expireTime\"\xd9\x03\n" +
 	"\x05Event\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x03R\brevision\x129\n" +
 	"\n" +
@@ -816,7 +825,9 @@ const file_leasehold_v1_resources_proto_rawDesc = "" +
 	"\texit_code\x18\n" +
 	" \x01(\x05H\x00R\bexitCode\x88\x01\x01\x12\x12\n" +
 	"\x04once\x18\v \x01(\tR\x04once\x121\n" +
-	"\x06waited\x18\f \x01(\v2\x19.google.protobuf.DurationR\x06waitedB\f\n" +
+	"\x06waited\x18\f \x01(\v2\x19.google.protobuf.DurationR\x06waited\x12 \n" +
+	"\fon_behalf_of\x18\r \x01(\tR\n" +
+	"onBehalfOfB\f\n" +
 	"\n" +
 	"_exit_code*A\n" +
 	"\x04Mode\x12\x14\n" +

@@ -6,13 +6,13 @@ use leasehold_proto::v1::{self, job_service_server::JobService};
 use tonic::{Request, Response, Status};
 
 use super::{
-    Api, Reply, Scope, messages, parse,
+    Api, Reply, Scope, arguments, messages, parse,
     status::{invalid, no_such_job, unexpected},
 };
 use crate::{
     auth::Action,
     limits,
-    rules::{self, Command, LeaseId, Offer, Policy, Schedule, Stop},
+    rules::{self, Command, LeaseId, Offer, Policy, Progress, Schedule, Stop, Trigger},
     store::Selection,
 };
 
@@ -22,8 +22,14 @@ impl JobService for Api {
         let (scope, request) = Scope::open(request, Action::Trigger, |request| &request.namespace)?;
         let key = parse::key("job", &request.job)?;
         let id = parse::uuid_or_new("request_id", &request.request_id)?;
-        let (run_id, request) = (id.to_string().into(), LeaseId::of(id));
-        let command = Command::Trigger { key, run_id, request, actor: scope.label() };
+        let command = Command::Trigger(Trigger {
+            key,
+            run_id: id.to_string().into(),
+            request: LeaseId::of(id),
+            actor: scope.label(),
+            on_behalf_of: parse::name("on_behalf_of", &request.on_behalf_of)?,
+            arguments: arguments::arguments(&request.args)?,
+        });
         let rules::Reply::Triggered(revision) = self.run(&scope, command).await?.reply else {
             return Err(unexpected());
         };
@@ -36,7 +42,7 @@ impl JobService for Api {
             self.engine.lock(&scope.namespace, parse::key("job", &request.job)?).await?;
         let job =
             messages::job(&scope.namespace, &lock, now).ok_or_else(|| no_such_job(&request.job))?;
-        Ok(Response::new(v1::GetJobResponse { job: Some(job) }))
+        Ok(Response::new(v1::GetJobResponse { job: Some(arguments::as_seen_by(&scope, job)) }))
     }
 
     async fn list_jobs(
@@ -48,7 +54,9 @@ impl JobService for Api {
             &scope,
             Selection::Jobs,
             (request.page_size, &request.page_token),
-            |lock, now| messages::job(&scope.namespace, lock, now),
+            |lock, now| {
+                Some(arguments::as_seen_by(&scope, messages::job(&scope.namespace, lock, now)?))
+            },
         );
         let (jobs, next_page_token) = page.await?;
         Ok(Response::new(v1::ListJobsResponse { jobs, next_page_token }))
@@ -103,6 +111,20 @@ impl JobService for Api {
         Ok(Response::new(v1::AppendOutputResponse {}))
     }
 
+    async fn report_progress(
+        &self,
+        request: Request<v1::ReportProgressRequest>,
+    ) -> Reply<v1::ReportProgressResponse> {
+        let (scope, request) = Scope::open(request, Action::Lock, |request| &request.namespace)?;
+        let command = Command::ReportProgress {
+            key: parse::key("job", &request.job)?,
+            id: LeaseId::of(parse::uuid("lease_id", &request.lease_id)?),
+            progress: progress(request.progress.unwrap_or_default())?,
+        };
+        self.run(&scope, command).await?;
+        Ok(Response::new(v1::ReportProgressResponse {}))
+    }
+
     async fn next_run(&self, request: Request<v1::NextRunRequest>) -> Reply<v1::NextRunResponse> {
         let (scope, request) = Scope::open(request, Action::Lock, |request| &request.namespace)?;
         let (key, offer) = (parse::key("job", &request.job)?, offer(&request)?);
@@ -151,6 +173,16 @@ impl JobService for Api {
     }
 }
 
+fn progress(v1::Progress { message, fraction }: v1::Progress) -> Result<Progress, Status> {
+    if fraction.is_some_and(|fraction| !(0.0..=1.0).contains(&fraction)) {
+        return Err(invalid("progress.fraction", "must be between 0 and 1"));
+    }
+    Ok(Progress {
+        message: parse::text("progress.message", &message, limits::PROGRESS_BYTES)?,
+        fraction,
+    })
+}
+
 fn offer(request: &v1::NextRunRequest) -> Result<Offer, Status> {
     let zone = parse::name("time_zone", &request.time_zone)?.unwrap_or_default();
     let cron = parse::name("schedule", &request.schedule)?;
@@ -161,6 +193,8 @@ fn offer(request: &v1::NextRunRequest) -> Result<Offer, Status> {
         catch_up: parse::span("catch_up", request.catch_up, least, most)?,
         retries: parse::not_negative("retries", request.retries)?,
         keep_output: request.keep_output,
+        parameters: arguments::parameters(request)?,
+        alert_after: parse::span("alert_after", request.alert_after, least, most)?,
     };
     if policy.retries > limits::RETRIES {
         return Err(invalid("retries", format!("must be at most {}", limits::RETRIES)));

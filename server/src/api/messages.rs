@@ -9,7 +9,7 @@ use crate::{
     limits,
     rules::{
         EarlierAttempt, Event, EventKind, Grant, Key, Lease, LeaseState, Metadata, Mode, Namespace,
-        Outcome, Outlook, Run, RunState, Schedule, Text, Time,
+        Outcome, Outlook, Record, Run, RunState, Schedule, Text, Time,
     },
     store::LockView,
 };
@@ -119,6 +119,7 @@ pub(super) fn event(namespace: &Namespace, event: &Event) -> v1::Event {
         exit_code: event.exit_code,
         once: text(&event.once),
         waited: event.waiting_since.map(|since| duration(event.time.since(since))),
+        on_behalf_of: text(&event.on_behalf_of),
     }
 }
 
@@ -178,7 +179,21 @@ pub(super) fn run(run: &Run, is_stopping: bool) -> v1::Run {
         stopping: false,
         stop_time: run.told_to_stop.and_then(time),
         timed_out: run.timed_out,
+        args: run
+            .arguments
+            .iter()
+            .map(|(name, value)| (name.to_string(), value.to_string()))
+            .collect(),
+        on_behalf_of: text(&run.on_behalf_of),
+        progress: (run.progress.as_ref())
+            .map(|it| v1::Progress { message: text(&it.message), fraction: it.fraction }),
+        too_long: false,
     }
+}
+
+/// One of the record's runs, as it stands now.
+pub(super) fn run_in(record: &Record, one: &Run, now: Time) -> v1::Run {
+    v1::Run { too_long: one.is_too_long(now), ..run(one, record.stopping_run() == Some(&one.id)) }
 }
 
 /// The schedule as it was written, and its zone.
@@ -212,8 +227,11 @@ pub(super) fn job(namespace: &Namespace, view: &LockView, now: Time) -> Option<v
             time_zone,
         }
     });
-    let runs =
-        job.runs.iter().rev().map(|one| run(one, view.record.stopping_run() == Some(&one.id)));
+    let runs = job.runs.iter().rev().map(|one| run_in(&view.record, one, now));
+    let parameters = job.policy.parameters.iter().map(|one| v1::Parameter {
+        name: one.name.to_string(),
+        default_value: one.default.as_deref().map(Into::into),
+    });
     let later = |last: &Time| Some(job.schedule.as_ref()?.next_after(*last));
     let times = std::iter::successors(job.next, later).take(limits::NEXT_TIMES_SHOWN);
     let health = view.record.job_health(now);
@@ -235,5 +253,6 @@ pub(super) fn job(namespace: &Namespace, view: &LockView, now: Time) -> Option<v
         overdue: health.overdue,
         runners_disagree: health.runners_disagree,
         warnings: warnings(&job.schedule, job.disagreement(now)),
+        parameters: parameters.collect(),
     })
 }

@@ -3,6 +3,7 @@
 
 mod acts;
 mod admin;
+mod arguments;
 mod fit;
 mod jobs;
 mod locks;

@@ -55,14 +55,14 @@ impl Api {
         let (key, offset) = (parse::key("job", &request.job)?, offset(request.offset)?);
         let run_id = parse::name("run_id", &request.run_id)?;
         parse::not_negative::<u32>("attempt", request.attempt)?;
-        let (lock, _) = self.engine.lock(&scope.namespace, key).await?;
+        let (lock, now) = self.engine.lock(&scope.namespace, key).await?;
         let job = lock.record.job.as_ref().ok_or_else(|| no_such_job(&request.job))?;
         let run = match &run_id {
             Some(id) => job.runs.iter().find(|run| run.id == *id),
             None => job.runs.iter().rfind(|run| run.has_started()),
         };
         let run = run.ok_or(Error::Refused(Refusal::NoSuchRun))?;
-        let run = messages::run(run, lock.record.stopping_run() == Some(&run.id));
+        let run = messages::run_in(&lock.record, run, now);
 
         let earlier = run.earlier_attempts.iter().map(|one| (one.attempt, one.token));
         let mut started = earlier.chain([(run.attempt, run.token)]).filter(|(_, token)| *token > 0);

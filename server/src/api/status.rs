@@ -105,6 +105,7 @@ fn refused(refusal: Refusal) -> Status {
             let message = "there is no such run among the job's recent runs";
             status(Code::NotFound, reason::NO_SUCH_RUN, message, &[])
         }
+        Refusal::Arguments(problem) => invalid("args", problem),
         Refusal::JobInUse => {
             let message = "a runner is connected, and would bring the job back: stop its runners, \
                            and allow 10 s for one that was killed";

@@ -93,8 +93,9 @@ impl Batch {
             Command::Disable { reason, actor, .. } => Ok(lock.disable(reason, actor, context)),
             Command::Enable { reason, actor, .. } => Ok(lock.enable(reason, actor, context)),
             Command::Forget { mark, actor, .. } => Ok(lock.forget(mark, actor, context)),
-            Command::Trigger { run_id, request, actor, .. } => {
-                lock.trigger(run_id, *request, actor, context)
+            Command::Trigger(trigger) => lock.trigger(trigger, context),
+            Command::ReportProgress { id, progress, .. } => {
+                lock.report_progress(*id, progress, context)
             }
             Command::NextRun { offer, ask, .. } => lock.next_run(offer, ask, context),
             Command::AttendRun { id, stop, .. } => Ok(lock.attend_run(*id, *stop, context)),

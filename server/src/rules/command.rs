@@ -3,8 +3,8 @@
 use std::{slice, time::Duration};
 
 use super::{
-    Attempt, Key, Lease, LeaseId, Metadata, Mode, Offer, Once, Outcome, Outlook, Record, Revision,
-    Run, Stop, Text, Time, Token, Ttl,
+    Arguments, Attempt, Key, Lease, LeaseId, Metadata, Mode, Offer, Once, Outcome, Outlook,
+    Progress, Record, Revision, Run, Stop, Text, Time, Token, Ttl,
 };
 
 /// The lease that a caller wants.
@@ -58,6 +58,17 @@ pub struct Release {
     pub actor: Option<Text>,
     /// Nothing was done under the lease.
     pub unused: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Trigger {
+    pub key: Key,
+    pub run_id: Text,
+    /// The same for each repeat of the call.
+    pub request: LeaseId,
+    pub actor: Text,
+    pub on_behalf_of: Option<Text>,
+    pub arguments: Arguments,
 }
 
 /// Every command first applies what time has done to its keys.
@@ -114,13 +125,7 @@ pub enum Command {
         mark: Text,
         actor: Text,
     },
-    Trigger {
-        key: Key,
-        run_id: Text,
-        /// The same for each repeat of the call.
-        request: LeaseId,
-        actor: Text,
-    },
+    Trigger(Trigger),
     NextRun {
         key: Key,
         offer: Box<Offer>,
@@ -131,6 +136,11 @@ pub enum Command {
         id: LeaseId,
         /// Why the runner has told the work to stop, if it has.
         stop: Option<Stop>,
+    },
+    ReportProgress {
+        key: Key,
+        id: LeaseId,
+        progress: Progress,
     },
     LeaveJob {
         key: Key,
@@ -162,7 +172,8 @@ impl Command {
             | Self::Disable { key, .. }
             | Self::Enable { key, .. }
             | Self::Forget { key, .. }
-            | Self::Trigger { key, .. }
+            | Self::Trigger(Trigger { key, .. })
+            | Self::ReportProgress { key, .. }
             | Self::NextRun { key, .. }
             | Self::AttendRun { key, .. }
             | Self::StopRun { key, .. }
@@ -184,7 +195,7 @@ impl Command {
         let others = match self {
             Self::Release(Release { id, .. })
             | Self::GiveBack { id, .. }
-            | Self::Trigger { request: id, .. } => slice::from_ref(id),
+            | Self::Trigger(Trigger { request: id, .. }) => slice::from_ref(id),
             Self::NextRun { offer, .. } => slice::from_ref(&offer.id),
             Self::Sweep { dead, .. } => dead,
             _ => &[],
@@ -302,6 +313,8 @@ pub enum Refusal {
     IdInUse,
     NoRunner,
     NoSuchRun,
+    /// Why a trigger's arguments do not fit the job's parameters.
+    Arguments(String),
     /// A runner is connected, and would bring a deleted job back.
     JobInUse,
     TooMany {

@@ -62,6 +62,8 @@ pub struct Event {
     /// When a grant's caller joined the line, if it did.
     #[serde(rename = "w", default, skip_serializing_if = "is_default")]
     pub waiting_since: Option<Time>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub on_behalf_of: Option<Text>,
 }
 
 impl Event {
@@ -80,6 +82,7 @@ impl Event {
             exit_code: None,
             once: None,
             waiting_since: None,
+            on_behalf_of: None,
         }
     }
 

@@ -23,7 +23,9 @@ pub mod tests;
 mod types;
 
 pub use batch::{Batch, Context, Room};
-pub use command::{Acquire, Ask, Command, Contention, Grant, Refusal, Release, Reply, Terms};
+pub use command::{
+    Acquire, Ask, Command, Contention, Grant, Refusal, Release, Reply, Terms, Trigger,
+};
 pub use event::{Event, EventKind, Outcome};
 pub use job::{Health, Outlook, Rest, Stop};
 pub use line::{Head, Line, Waiter};
@@ -33,7 +35,8 @@ pub use metadata::Metadata;
 #[cfg(test)]
 pub use record::Holder;
 pub use record::{
-    EarlierAttempt, Job, Lease, LeaseState, Mode, Offer, Once, Policy, Record, Run, RunState,
+    Arguments, EarlierAttempt, Job, Lease, LeaseState, Mode, Offer, Once, Parameter, Policy,
+    Progress, Record, Run, RunState,
 };
 pub use renewals::Renewals;
 pub use schedule::Schedule;

@@ -33,6 +33,7 @@ const NOT_FOR_SERVERS: &[&str] = &[
     "LEASE_ID",
     "NAMESPACE",
     "OWNER",
+    "PROGRESS_FILE",
     "RUN_ID",
     "SCHEDULED_TIME",
     "TIMEOUT",
@@ -170,7 +171,9 @@ fn is_for_others(name: &str, value: &str) -> bool {
         || name.contains("_SERVICE_PORT")
         || (name.ends_with("_PORT") && value.contains("://"))
         || name.split("_PORT_").skip(1).any(|port| port.starts_with(|c: char| c.is_ascii_digit()));
-    from_kubernetes || rest.starts_with("TEST_") || NOT_FOR_SERVERS.contains(&rest)
+    from_kubernetes
+        || ["TEST_", "ARG_"].iter().any(|prefix| rest.starts_with(prefix))
+        || NOT_FOR_SERVERS.contains(&rest)
 }
 
 fn from_flags(flags: &[(&str, &str)]) -> Result<Layer, String> {

@@ -5,6 +5,7 @@ mod elect;
 mod examples;
 mod fencing;
 mod inspect;
+mod job_arguments;
 mod job_drain;
 mod job_ledger;
 mod job_output;

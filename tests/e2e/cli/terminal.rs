@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex};
 
 use leasehold_tests::{command, eventually, leasehold_path, within};
 
-use super::Stage;
+use super::jobs::runner;
+use super::{Stage, UNTIL_FINISH};
 
 /// A program that leads a session on a terminal, with a person at its keyboard.
 struct Session {
@@ -50,6 +51,24 @@ impl Session {
         self.keyboard.write_all(keys.as_bytes()).unwrap();
         eventually(answer, async || self.screen.lock().unwrap().contains(answer)).await;
     }
+}
+
+#[tokio::test]
+async fn trigger_wait_draws_a_bar_on_a_terminal_and_none_in_a_pipe() {
+    let stage = Stage::new(1).await;
+    let script =
+        format!(r#"printf '40%% \033]0;copying' > "$LEASEHOLD_PROGRESS_FILE"; {UNTIL_FINISH}"#);
+    let _runner = runner(&stage, "pod", &[], &script).await;
+    let mut session = Session::open(&stage, &["env", "TERM=xterm", "bash", "--norc", "-i"]);
+
+    session
+        .enter("$LH trigger report --wait\n", r"=>                 ]  40% \u{1b}]0;copying")
+        .await;
+
+    stage.write("finish", "");
+    session.enter("", "succeeded").await;
+    let piped = stage.run("trigger report --wait").await;
+    assert!(!piped.stderr.contains("40%") && !piped.stdout.contains("40%"), "{piped:?}");
 }
 
 #[tokio::test]

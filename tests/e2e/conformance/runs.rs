@@ -11,7 +11,8 @@ pub const JOB: &str = "report";
 
 pub fn on_demand(ttl: Duration, work: Work) -> Offer {
     let (job, ttl) = (JOB.into(), ttl.as_secs_f64());
-    Offer { job, ttl, max_hold: None, retries: None, cron: None, isolated: false, work }
+    let (max_hold, retries, cron, isolated, params, keep_output) = Default::default();
+    Offer { job, ttl, max_hold, retries, cron, isolated, params, keep_output, work }
 }
 
 /// A run starts as soon as the key lets it.

@@ -170,6 +170,11 @@ impl Generator {
             catch_up: self.seldom(),
             retries: self.number(),
             keep_output: self.0.bool(),
+            parameters: Vec::from_iter((self.0.u8(..4) == 0).then(|| Parameter {
+                name: self.text(&["depth"]),
+                default_value: Some(self.text(&["1"])),
+            })),
+            alert_after: self.seldom(),
         }
     }
 
@@ -304,13 +309,39 @@ async fn send_to_jobs(server: &Server, mut make: Generator, count: usize) -> Vec
             let (namespace, job, run_id) = (namespace.clone(), job.clone(), run_id.clone());
             let (reason, page_size, page_token) =
                 (make.text(&["why"]), make.number(), make.text(&[""]));
-            match make.0.u8(..17) {
+            match make.0.u8(..18) {
                 0..=4 => send!(accepted, jobs.append_output(append)),
                 5..=7 => send!(accepted, jobs.read_output(read)),
-                8 | 9 => send!(
-                    accepted,
-                    jobs.trigger(TriggerRequest { namespace, job, request_id: make.run_id() })
-                ),
+                8 | 9 => {
+                    let (request_id, on_behalf_of) = (make.run_id(), make.text(&["", "ada"]));
+                    let arg = (make.0.u8(..8) == 0).then(|| (make.text(&["depth"]), reason));
+                    let args = arg.into_iter().collect();
+                    send!(
+                        accepted,
+                        jobs.trigger(TriggerRequest {
+                            namespace,
+                            job,
+                            request_id,
+                            args,
+                            on_behalf_of
+                        })
+                    );
+                }
+                17 => {
+                    let fraction =
+                        Some(make.pick(&[0.0, 0.5, 1.0], &[-0.1, f64::NAN, f64::INFINITY]));
+                    let (lease_id, progress) =
+                        (lease_id.clone(), Some(Progress { message: reason, fraction }));
+                    send!(
+                        accepted,
+                        jobs.report_progress(ReportProgressRequest {
+                            namespace,
+                            job,
+                            lease_id,
+                            progress
+                        })
+                    );
+                }
                 10 => send!(
                     accepted,
                     jobs.stop_run(StopRunRequest { namespace, job, run_id, reason })

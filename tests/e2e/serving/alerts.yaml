@@ -117,6 +117,18 @@ tests:
           - exp_labels: { severity: warning, job: leasehold }
             exp_annotations: { summary: A job has a run that was told to stop and still works. }
 
+  - name: a run that has gone on for too long is trouble at once
+    interval: 1m
+    input_series:
+      - { series: 'leasehold_jobs_too_long{job="leasehold"}', values: 0x29 1 }
+      - { series: 'leasehold_job_too_long{job="leasehold", job_namespace="shop", job_name="slow"}', values: 0x29 1 }
+    alert_rule_test:
+      - alertname: LeaseholdJobTooLong
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: leasehold, job_namespace: shop, job_name: slow }
+            exp_annotations: { summary: slow in shop has a run that has gone on for too long. }
+
   - name: runners may disagree during a rollout, but not for good
     interval: 1m
     input_series:
@@ -128,6 +140,6 @@ tests:
         eval_time: 30m
         exp_alerts:
           - exp_labels: { severity: warning, job: leasehold, job_namespace: shop, job_name: split }
-            exp_annotations: { summary: "split in shop has runners that differ in schedule, catch-up or retries." }
+            exp_annotations: { summary: "split in shop has runners that differ in schedule, catch-up, retries or parameters." }
           - exp_labels: { severity: warning, job: leasehold }
-            exp_annotations: { summary: "A job has runners that differ in schedule, catch-up or retries." }
+            exp_annotations: { summary: "A job has runners that differ in schedule, catch-up, retries or parameters." }

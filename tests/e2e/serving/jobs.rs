@@ -131,3 +131,36 @@ async fn without_authentication_metrics_name_jobs_to_whoever_could_list_them() {
     let counts = scrape(&stranger).await;
     assert!(counts.contains("leasehold_jobs_overdue") && !counts.contains("job_name"), "{counts}");
 }
+
+#[tokio::test]
+async fn arguments_are_shown_to_the_roles_that_may_read_output_beside_the_true_caller() {
+    let directory = TempDir::new().unwrap();
+    let file = directory.path().join("callers.toml");
+    let mut keys = Vec::new();
+    for role in ["client", "trigger", "viewer"] {
+        keys.push(format!("Bearer {}", api_key(&file, &format!("a-{role}"), &[role]).await));
+    }
+    let [client, button, viewer] = [0, 1, 2].map(|index| [("authorization", keys[index].as_str())]);
+    let database = Database::create().await;
+    let server = Server::builder(&database.url()).setting("callers_file", &file).start().await;
+    let parameters = json!([{"name": "who"}, {"name": "depth", "defaultValue": "private-default"}]);
+    let runner_id = uuid::Uuid::new_v4().to_string();
+    let offer = json!({"job": "j", "runnerId": runner_id, "parameters": parameters});
+    post(&server, "JobService/NextRun", &client, offer).await;
+
+    let trigger = json!({"job": "j", "args": {"who": "private-value"}, "onBehalfOf": "alice"});
+    assert_eq!(post(&server, "JobService/Trigger", &button, trigger).await.status, 200);
+
+    let job = post(&server, "JobService/GetJob", &button, json!({"job": "j"})).await.json();
+    let run = &job["job"]["runs"][0];
+    assert_eq!(run["args"], json!({"who": "private-value", "depth": "private-default"}));
+    assert_eq!((&run["triggeredBy"], &run["onBehalfOf"]), (&json!("a-trigger"), &json!("alice")));
+    for (method, request) in [
+        ("JobService/GetJob", json!({"job": "j"})),
+        ("JobService/ListJobs", json!({})),
+        ("LockService/History", json!({"key": "j"})),
+    ] {
+        let shown = post(&server, method, &viewer, request).await.body;
+        assert!(shown.contains("alice") && !shown.contains("private"), "{method}: {shown}");
+    }
+}

@@ -64,6 +64,7 @@ const ADMITTED: &[(&str, &[&str])] = &[
     ("AttendRun", LOCK),
     ("LeaveJob", LOCK),
     ("AppendOutput", LOCK),
+    ("ReportProgress", LOCK),
     ("ReadOutput", TRIGGER),
     ("StopRun", OPERATE),
     ("DeleteJob", OPERATE),

@@ -9,7 +9,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::process::{ChildStdin, Command};
 use tokio::sync::Mutex;
 
-use super::protocol::{Ask, Error, Event, Failure, Line, Offer, Op, Outcome, Task};
+use super::protocol::{Ask, Error, Event, Failure, Line, Offer, Op, Outcome, Task, Trigger};
 use crate::{Process, eventually, eventually_some};
 
 /// A running driver, and so one client.
@@ -53,6 +53,10 @@ impl Driver {
 
     pub async fn serve(&self, offer: Offer) -> Call<'_> {
         self.begin(Op::Serve(offer)).await
+    }
+
+    pub async fn trigger(&self, trigger: Trigger) -> Call<'_> {
+        self.begin(Op::Trigger(trigger)).await
     }
 
     /// Closes its input, and asserts that it ends well.

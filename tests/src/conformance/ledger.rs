@@ -48,7 +48,7 @@ impl Ledger {
     /// Work that goes on until it is told to stop, or is given an order.
     pub fn work(&self, name: &str) -> Work {
         let ledger = self.0.path().join("ledger");
-        Work { ledger, name: name.into(), steps: None, stubborn: false }
+        Work { ledger, name: name.into(), steps: None, stubborn: false, report: false }
     }
 
     /// All work on a key, in the order in which it began.

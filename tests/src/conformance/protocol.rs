@@ -1,5 +1,6 @@
 //! The lines that pass between the suite and a driver. Times are seconds.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -28,6 +29,17 @@ pub enum Op {
     },
     Work(Task),
     Serve(Offer),
+    Trigger(Trigger),
+}
+
+/// A run to start and to follow.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Trigger {
+    pub job: String,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub args: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on_behalf_of: Option<String>,
 }
 
 /// A lock to take, and the work to do under it.
@@ -68,6 +80,11 @@ pub struct Offer {
     pub cron: Option<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub isolated: bool,
+    /// Each name, and its default if it has one.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub params: BTreeMap<String, Option<String>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keep_output: bool,
     pub work: Work,
 }
 
@@ -81,6 +98,9 @@ pub struct Work {
     /// It goes on after it has been told to stop.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub stubborn: bool,
+    /// It writes its run's arguments as output, and reports progress.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub report: bool,
 }
 
 impl Work {
@@ -135,6 +155,9 @@ pub enum Event {
     Change { kind: String, key: String, token: i64 },
     Worked { count: Option<usize> },
     Served,
+    Output { text: String },
+    Progress { fraction: Option<f64>, message: String },
+    Finished { succeeded: bool },
     Failed(Failure),
 }
 

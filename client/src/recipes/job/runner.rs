@@ -12,12 +12,12 @@ use tokio::time::sleep;
 
 use super::{Notice, notices::Heard, output::LAST_SEND};
 use crate::{
-    Client, Error, Guard, Report, Result, RunOutput,
+    Client, Error, Guard, Loss, Report, Result, RunOutput,
     lease::{
         acquisition::{Answer, Unreleased},
         terms::{Terms, count_to_proto, fresh_id, terms_setters, to_proto},
     },
-    proto::{LeaveJobRequest, NextRunRequest, Run},
+    proto::{LeaveJobRequest, NextRunRequest, Parameter, Run},
     transport::{Lane, retry::Backoff},
 };
 
@@ -77,6 +77,25 @@ impl JobBuilder {
         self
     }
 
+    /// Declares a parameter that each trigger must supply. The run has it in its `args`.
+    pub fn param(mut self, name: impl Into<String>) -> Self {
+        self.request.parameters.push(Parameter { name: name.into(), default_value: None });
+        self
+    }
+
+    /// Declares a parameter with a default. A scheduled job may have only these.
+    pub fn param_or(mut self, name: impl Into<String>, default: impl Into<String>) -> Self {
+        let (name, default_value) = (name.into(), Some(default.into()));
+        self.request.parameters.push(Parameter { name, default_value });
+        self
+    }
+
+    /// Raises an alert if a run is still under way after this long. The run goes on.
+    pub fn alert_after(mut self, span: Duration) -> Self {
+        self.request.alert_after = Some(to_proto(span));
+        self
+    }
+
     /// Makes the runner, which joins the job when it first asks for a run.
     pub fn runner(self) -> Runner {
         let request = NextRunRequest {
@@ -102,7 +121,7 @@ pub struct JobRun {
     /// Its lease. The run succeeds only if this is released with [`Report::succeeded`]. Keep
     /// it until the work has ended, even if it is lost: no other run starts until then.
     pub guard: Guard,
-    /// Where to write its output.
+    /// Where to write its output and report its progress.
     pub output: RunOutput,
 }
 
@@ -135,7 +154,7 @@ impl Runner {
         self.serve_with_output(stop, move |run, _| work(run)).await
     }
 
-    /// As [`Runner::serve`], and gives `work` a place to write what it wants
+    /// As [`Runner::serve`], and gives `work` a place to report progress, and to write what it wants
     /// [kept](JobBuilder::keep_output).
     pub async fn serve_with_output<F, E: Display>(
         mut self,
@@ -241,14 +260,20 @@ impl Runner {
         heard.note(request, &response, tell);
         let (Some(run), Some(lease)) = (response.run, response.lease) else { return Ok(None) };
         let answer = Answer { sent, valid_for: response.valid_for, max_hold: request.max_hold };
-        let mut guard = answer.guard(client, &request.lease_id, vec![lease]).await?.pop();
-        guard.iter_mut().for_each(Guard::attend);
-        let output = match &guard {
-            Some(guard) if request.keep_output => RunOutput::kept(guard, &request.lease_id),
-            _ => RunOutput::discarded(),
-        };
+        let guard = answer.guard(client, &request.lease_id, vec![lease]).await?.pop();
+        let Some(mut guard) = guard else { return Err(Error::Lost(Loss::Expired)) };
+        let output = RunOutput::new(&guard, &request.lease_id, request.keep_output);
+        let missing = request.parameters.iter().find(|one| !run.args.contains_key(&one.name));
+        let missing = missing.map(|parameter| parameter.name.clone());
         self.change_lease_id();
-        Ok(guard.map(|guard| JobRun { run, guard, output }))
+        if let Some(name) = missing {
+            let why =
+                format!("the run came without the argument {name}: a server is older than 0.1.2");
+            let _lost = guard.release_with(Report::failed().message(why)).await;
+            return Ok(None);
+        }
+        guard.attend();
+        Ok(Some(JobRun { run, guard, output }))
     }
 
     fn change_lease_id(&mut self) {

@@ -6,7 +6,7 @@ use tokio::time::timeout;
 use tonic::Code;
 
 use crate::{
-    Client, Error, Result, Update, Watch,
+    Client, Error, Follower, Result, Update, Watch,
     proto::{Event, EventKind, GetJobRequest, LeaseState, Outcome, Run, RunState, TriggerRequest},
     transport::Lane,
 };
@@ -19,13 +19,49 @@ impl Client {
     /// [`Error::Disabled`] or [`Error::NoRunner`]. Retries start no second run. If it is cancelled,
     /// the run may still start.
     pub async fn trigger(&self, job: impl Into<String>) -> Result<Triggered> {
-        let job = job.into();
-        let response = self.call(TriggerRequest { job: job.clone(), ..Default::default() }).await?;
+        self.new_run(job).trigger().await
+    }
+
+    /// Starts to describe a run that has arguments, or is for a person.
+    pub fn new_run(&self, job: impl Into<String>) -> NewRun {
+        NewRun {
+            client: self.clone(),
+            request: TriggerRequest { job: job.into(), ..Default::default() },
+        }
+    }
+}
+
+/// The options of [`Client::new_run`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct NewRun {
+    client: Client,
+    request: TriggerRequest,
+}
+
+impl NewRun {
+    /// Supplies one of the job's parameters.
+    pub fn arg(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.request.args.insert(name.into(), value.into());
+        self
+    }
+
+    /// Records the person for whom this program acts, beside its own name.
+    pub fn on_behalf_of(mut self, person: impl Into<String>) -> Self {
+        self.request.on_behalf_of = person.into();
+        self
+    }
+
+    /// As [`Client::trigger`]. It gives [`Error::Invalid`] if the arguments do not fit the job.
+    pub async fn trigger(self) -> Result<Triggered> {
+        let Self { client, request } = self;
+        let job = request.job.clone();
+        let response = client.call(request).await?;
         let mut run = Run { run_id: response.run_id, ..Default::default() };
         run.set_state(RunState::Pending);
         Ok(Triggered {
-            client: self.clone(),
-            watch: self.watch_key(&job).after(response.revision),
+            watch: client.watch_key(&job).after(response.revision),
+            client,
             job,
             revision: response.revision,
             run,
@@ -64,20 +100,25 @@ impl Triggered {
         self.revision
     }
 
+    /// Follows the run's output and progress, from its first attempt.
+    pub fn follow(&self) -> Follower {
+        self.client.follow_run(&self.job, self.run_id()).starting_at(1)
+    }
+
     /// Waits until the run has started. It may also have lapsed, be over already, or be pending
     /// again after a failed attempt. Cancelling it loses nothing.
     pub async fn started(&mut self) -> Result<Run> {
-        self.follow(|run| run.state() != RunState::Pending || run.attempt > 1).await
+        self.wait_until(|run| run.state() != RunState::Pending || run.attempt > 1).await
     }
 
     /// Waits until the run is over, with all its attempts. Its state says how it ended. Cancelling it loses nothing.
     pub async fn finished(&mut self) -> Result<Run> {
-        self.follow(|run| !matches!(run.state(), RunState::Pending | RunState::Running)).await
+        self.wait_until(|run| !matches!(run.state(), RunState::Pending | RunState::Running)).await
     }
 
     /// Events say when to look, and the job's record says what happened: a lease that never reached
     /// its runner ends like any other, but its run is pending again.
-    async fn follow(&mut self, reached: impl Fn(&Run) -> bool) -> Result<Run> {
+    async fn wait_until(&mut self, reached: impl Fn(&Run) -> bool) -> Result<Run> {
         loop {
             if let Some(news) = self.news {
                 let listed = self.look_up().await?;

@@ -399,10 +399,6 @@ impl Simulation {
 }
 
 fn trigger(request: u64) -> Command {
-    Command::Trigger {
-        key: key("job"),
-        run_id: request.to_string().into(),
-        request: id(request | 1 << 58),
-        actor: "button".into(),
-    }
+    let (run_id, request) = (request.to_string().into(), id(request | 1 << 58));
+    Command::Trigger(crate::rules::tests::trigger(key("job"), run_id, request, "button".into()))
 }

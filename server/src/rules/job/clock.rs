@@ -79,9 +79,13 @@ impl Lock {
     }
 
     fn lapse(&mut self, context: &mut Context) {
-        let Some(run) = self.waiting_run().cloned() else { return };
         let is_held_up = context.check_granting().is_err() && self.has_runner(context.now);
         let why = if is_held_up { "grants were paused" } else { "no runner started it in time" };
+        self.lapse_because(why, context);
+    }
+
+    pub(super) fn lapse_because(&mut self, why: &str, context: &mut Context) {
+        let Some(run) = self.waiting_run().cloned() else { return };
         self.call_off(&run.id, RunState::Lapsed, why, context);
         if let Some(job) = self.record.job.as_mut().filter(|_| run.is_owed) {
             job.missed = job.missed.max(Some(run.triggered));

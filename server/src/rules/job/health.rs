@@ -9,6 +9,7 @@ pub struct Health {
     pub overdue: bool,
     pub without_runner: bool,
     pub stopping: bool,
+    pub too_long: bool,
     pub runners_disagree: bool,
 }
 
@@ -20,7 +21,7 @@ pub struct Trouble {
 }
 
 impl Health {
-    pub const TROUBLES: [Trouble; 4] = [
+    pub const TROUBLES: [Trouble; 5] = [
         Trouble {
             name: "overdue",
             about: "a scheduled time has had no success",
@@ -37,8 +38,13 @@ impl Health {
             applies: |health| health.stopping,
         },
         Trouble {
+            name: "too_long",
+            about: "a run has gone on for longer than its runner's alert_after",
+            applies: |health| health.too_long,
+        },
+        Trouble {
             name: "runners_disagree",
-            about: "the runners differ in schedule, catch-up or retries",
+            about: "the runners differ in schedule, catch-up, retries or parameters",
             applies: |health| health.runners_disagree,
         },
     ];
@@ -55,6 +61,7 @@ impl Record {
             overdue: is_enabled && job.schedule.is_some() && last_time > last_success,
             without_runner: is_enabled && job.runners(now).next().is_none(),
             stopping: self.stopping_run().is_some(),
+            too_long: job.runs.iter().any(|run| run.is_too_long(now)),
             runners_disagree: job.disagreement(now).is_some(),
         }
     }

@@ -1,5 +1,6 @@
 //! Jobs: a key with runners, a schedule and a record of runs. A run holds the key's ordinary lease.
 
+mod arguments;
 mod clock;
 mod control;
 mod health;
@@ -85,5 +86,6 @@ impl Lock {
         let event = self.emit(kind, context);
         (event.run_id, event.message, event.actor) =
             (Some(run.id.clone()), run.message.clone(), actor);
+        event.on_behalf_of = run.on_behalf_of.clone().filter(|_| kind == EventKind::Triggered);
     }
 }

@@ -31,11 +31,14 @@ impl Offer {
         let catch_up = catch_up.map(humantime::format_duration);
         let catch_up = catch_up.map(|within| format!(", catch-up {within}")).unwrap_or_default();
         let retries = if retries > 0 { format!(", retries {retries}") } else { String::new() };
-        format!("{}{catch_up}{retries}", in_words(&self.schedule))
+        let parameters = self.policy.parameters_in_words();
+        let parameters = parameters.map(|words| format!(", {words}")).unwrap_or_default();
+        format!("{}{catch_up}{retries}{parameters}", in_words(&self.schedule))
     }
 
     fn agrees_with(&self, other: &Self) -> bool {
         (self.policy.catch_up, self.policy.retries) == (other.policy.catch_up, other.policy.retries)
+            && self.policy.parameters == other.policy.parameters
             && has_same_times(&self.schedule, &other.schedule)
     }
 }
@@ -89,12 +92,12 @@ impl Job {
     pub fn disagreement(&self, now: Time) -> Option<String> {
         let newest = self.runners(now).last()?;
         let other = self.runners(now).find(|runner| !runner.offer.agrees_with(&newest.offer))?;
+        let (terms, other_terms) = (newest.offer.terms(), other.offer.terms());
         Some(format!(
-            "the runners disagree: {} joined last, so its terms count ({}), and not those of {} ({})",
+            "the runners disagree: {} joined last, so its terms count ({terms}), and not those of {} ({})",
             quoted(&newest.owner),
-            newest.offer.terms(),
             quoted(&other.owner),
-            other.offer.terms(),
+            if other_terms == terms { "other defaults" } else { &other_terms },
         ))
     }
 
@@ -191,6 +194,16 @@ impl Lock {
         for Runner { offer, joined, .. } in gone {
             self.remember(offer.id, Note::Runner { joined }, context);
         }
+        self.lapse_if_no_runner_fits(context);
         self.touch(context);
+    }
+
+    /// After a rollout has changed the parameters, a retry would otherwise block the job for an hour.
+    fn lapse_if_no_runner_fits(&mut self, context: &mut Context) {
+        let (Some(job), Some(run)) = (&self.record.job, self.waiting_run()) else { return };
+        let fits = |runner: &Runner| runner.offer.policy.arguments_for(run).is_some();
+        if !job.runners.is_empty() && !job.runners.iter().any(fits) {
+            self.lapse_because("no runner has the parameters that its arguments are for", context);
+        }
     }
 }

@@ -2,22 +2,20 @@
 
 use super::stopping::TIMED_OUT;
 use crate::rules::{
-    Ask, Context, Event, EventKind, Head, LeaseId, LeaseState, Lock, Note, Offer, Outcome, Refusal,
-    Reply, Run, RunState, Text, acquire::Past,
+    Ask, Context, Event, EventKind, Head, LeaseId, LeaseState, Lock, Note, Offer, Outcome,
+    Progress, Refusal, Reply, Run, RunState, Text, Trigger, acquire::Past,
 };
 
 impl Lock {
     pub(in crate::rules) fn trigger(
         &mut self,
-        run_id: &Text,
-        request: LeaseId,
-        actor: &Text,
+        trigger: &Trigger,
         context: &mut Context,
     ) -> Result<Reply, Refusal> {
-        let now = context.now;
+        let (now, request) = (context.now, trigger.request);
         let earlier = match self.note(request, now) {
             Some(Note::Triggered { revision }) => Some(revision),
-            _ => self.run_mut(run_id).map(|run| run.revision),
+            _ => self.run_mut(&trigger.run_id).map(|run| run.revision),
         };
         if let Some(revision) = earlier {
             self.confirm(context);
@@ -30,9 +28,17 @@ impl Lock {
         } else if self.is_taken() {
             return Err(self.held(now));
         }
-        let (id, triggered_by) = (run_id.clone(), Some(actor.clone()));
+        let job = self.record.job.as_ref().ok_or(Refusal::NoRunner)?;
+        let run = Run {
+            id: trigger.run_id.clone(),
+            triggered_by: Some(trigger.actor.clone()),
+            on_behalf_of: trigger.on_behalf_of.clone(),
+            arguments: job.policy.complete(&trigger.arguments)?,
+            triggered: now,
+            ..Run::default()
+        };
         let revision = context.next_revision();
-        self.add_run(Run { id, triggered_by, triggered: now, ..Run::default() }, context);
+        self.add_run(run, context);
         self.remember(request, Note::Triggered { revision }, context);
         Ok(Reply::Triggered(revision))
     }
@@ -56,7 +62,9 @@ impl Lock {
         }
         let rest = self.rest(offer, context.now);
         let has_joined = rest.is_none() && self.hear_from(offer, &ask.terms.owner, context)?;
+        let fits = |run| offer.policy.arguments_for(run).is_some();
         let may_start = self.record.holders.is_empty()
+            && fits(self.waiting_run().unwrap_or(&Run::default()))
             && self.record.stopping_run().is_none()
             && self.check_enabled().and(context.check_granting()).is_ok();
         if may_start && self.pending_run().is_none() {
@@ -73,6 +81,10 @@ impl Lock {
             _ => return Ok(Reply::Idle(outlook)),
         };
         let run = self.run_mut(&run_id).ok_or(Refusal::Lost)?;
+        if run.state == RunState::Pending {
+            run.arguments = offer.policy.arguments_for(run).unwrap_or_default();
+            run.alert_at = run.alert_at.or(offer.policy.alert_after.map(|span| context.now + span));
+        }
         (run.state, run.started) = (RunState::Running, Some(grant.lease.acquired));
         (run.runner, run.runner_id) = (Some(grant.lease.owner.clone()), Some(offer.id));
         run.token = grant.lease.token;
@@ -82,6 +94,19 @@ impl Lock {
             job.missed = None;
         }
         Ok(Reply::Started(run, grant, outlook))
+    }
+
+    /// A run that is stopping still has its lease, and may say how far the stopping has come.
+    pub(in crate::rules) fn report_progress(
+        &mut self,
+        id: LeaseId,
+        progress: &Progress,
+        context: &Context,
+    ) -> Result<Reply, Refusal> {
+        let run = self.record.position(id).and(self.holding_run_mut()).ok_or(Refusal::Lost)?;
+        run.progress = Some(progress.clone());
+        self.touch(context);
+        Ok(Reply::Nothing)
     }
 
     /// Records what an event of a run's lease means for the run: it is stopping, or the attempt is over.

@@ -171,7 +171,7 @@ impl Lock {
         self.touch(context);
     }
 
-    fn holding_run_mut(&mut self) -> Option<&mut Run> {
+    pub(super) fn holding_run_mut(&mut self) -> Option<&mut Run> {
         let id = self.record.holders.first()?.run_id.clone()?;
         self.run_mut(&id)
     }

@@ -46,12 +46,23 @@ pub struct Offer {
     pub policy: Policy,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Policy {
     pub catch_up: Option<Duration>,
     pub retries: u32,
     pub keep_output: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub parameters: Vec<Parameter>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub alert_after: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Parameter {
+    pub name: Text,
+    /// None if a trigger must supply it.
+    pub default: Option<Text>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::{job::Runner, run::Work};
 pub use self::{
-    job::{Job, Offer, Policy},
-    run::{EarlierAttempt, Run, RunState},
+    job::{Job, Offer, Parameter, Policy},
+    run::{Arguments, EarlierAttempt, Progress, Run, RunState},
 };
 use super::{
     Attempt, LeaseId, Metadata, Revision, Text, Time, Token, Ttl, ended::EndedIds,

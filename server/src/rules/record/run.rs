@@ -1,5 +1,7 @@
 //! One run of a job, through all its attempts.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -68,6 +70,26 @@ pub struct Run {
     /// It is not tried again, however this attempt ends.
     #[serde(skip_serializing_if = "is_default")]
     pub(in crate::rules) is_last_attempt: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub arguments: Arguments,
+    #[serde(skip_serializing_if = "is_default")]
+    pub on_behalf_of: Option<Text>,
+    /// What this attempt last reported.
+    #[serde(skip_serializing_if = "is_default")]
+    pub progress: Option<Progress>,
+    /// From then on the run has taken too long.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(in crate::rules) alert_at: Option<Time>,
+}
+
+/// A value for each name.
+pub type Arguments = BTreeMap<Text, Text>;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    pub message: Option<Text>,
+    pub fraction: Option<f64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -130,6 +152,7 @@ impl Run {
             work: None,
             told_to_stop: None,
             timed_out: false,
+            progress: None,
             ..self.clone()
         }
     }
@@ -152,6 +175,10 @@ impl Run {
 
     pub(in crate::rules) fn is_active(&self) -> bool {
         self.ended.is_none() || self.retry_at.is_some()
+    }
+
+    pub fn is_too_long(&self, now: Time) -> bool {
+        self.is_active() && self.alert_at.is_some_and(|time| time <= now)
     }
 
     pub(in crate::rules) fn succeeded(&self) -> Option<Time> {

@@ -163,7 +163,7 @@ impl Trial {
             (35..45, ..) => Command::Enable { key, reason: None, actor },
             (45..48, ..) => {
                 let run_id = number.to_string().into();
-                Command::Trigger { key, run_id, request: id(number), actor }
+                Command::Trigger(super::trigger(key, run_id, id(number), actor))
             }
             (48..50, ..) => Command::Claim { keys: vec![key], count: 1, ask },
             (50..62, Some(start), _) => {
@@ -172,8 +172,12 @@ impl Trial {
                 Command::AttendRun { key, id: start.ask().unwrap().id, stop }
             }
             _ => {
-                let policy =
-                    Policy { catch_up: Some(CATCH_UP), retries: RETRIES, keep_output: true };
+                let policy = Policy {
+                    catch_up: Some(CATCH_UP),
+                    retries: RETRIES,
+                    keep_output: true,
+                    ..Policy::default()
+                };
                 let schedule = Schedule::new("@every 70s", "").ok();
                 let offer = Box::new(Offer { id: id(rng.u64(..2) | 1 << 59), schedule, policy });
                 Command::NextRun { key, offer, ask }

@@ -12,7 +12,7 @@ use std::time::Duration;
 pub use leasehold_seeded::for_each_seed;
 pub use ledger::Ledger;
 
-use super::{Ask, Attempt, Key, LeaseId, Mode, Release, Terms, Ttl};
+use super::{Ask, Attempt, Key, LeaseId, Mode, Release, Terms, Text, Trigger, Ttl};
 
 pub fn key(name: &str) -> Key {
     Key::new(name).unwrap()
@@ -42,4 +42,9 @@ pub fn ask(owner: &str, id: LeaseId, ttl: Duration) -> Ask {
 /// A Release with no options.
 pub fn release(key: Key, id: LeaseId) -> Release {
     Release { key, id, outcome: None, message: None, exit_code: None, actor: None, unused: false }
+}
+
+/// A Trigger with no options.
+pub fn trigger(key: Key, run_id: Text, request: LeaseId, actor: Text) -> Trigger {
+    Trigger { key, run_id, request, actor, on_behalf_of: None, arguments: Default::default() }
 }

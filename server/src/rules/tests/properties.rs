@@ -214,7 +214,7 @@ impl Trial {
             _ => {
                 let number = rng.u64(..4);
                 let (run_id, request) = (number.to_string().into(), super::id(number | 1 << 58));
-                Command::Trigger { key: super::key("d"), run_id, request, actor }
+                Command::Trigger(super::trigger(super::key("d"), run_id, request, actor))
             }
         }
     }

@@ -57,6 +57,15 @@ impl Options<'_> {
         self.0.get(name).map(|value| humantime::parse_duration(value).unwrap())
     }
 
+    /// Such as `params=customer,depth:1`.
+    fn entries(&self, name: &str) -> impl Iterator<Item = (Text, Option<Text>)> {
+        let entries = self.0.get(name).into_iter().flat_map(|list| list.split(','));
+        entries.map(|entry| match entry.split_once(':') {
+            Some((name, value)) => (name.into(), Some(value.into())),
+            None => (entry.into(), None),
+        })
+    }
+
     fn number(&self, name: &str) -> Option<usize> {
         self.0.get(name).map(|value| value.parse().unwrap())
     }
@@ -169,12 +178,27 @@ impl Player {
             "disable" => Command::Disable { key, reason: "testing".into(), actor },
             "enable" => Command::Enable { key, reason: None, actor },
             "forget" => Command::Forget { key, mark: options.text("once").unwrap(), actor },
-            "trigger" => Command::Trigger { key, run_id: actor.clone(), request: id, actor },
+            "trigger" => {
+                let arguments =
+                    options.entries("args").map(|(name, value)| (name, value.unwrap())).collect();
+                Command::Trigger(crate::rules::Trigger {
+                    arguments,
+                    ..super::trigger(key, actor.clone(), id, actor)
+                })
+            }
             "offer" => {
                 let schedule = options.text("cron").map(|cron| Schedule::new(&cron, "").unwrap());
                 let retries = options.number("retries").unwrap_or(0) as u32;
-                let policy =
-                    Policy { catch_up: options.span("catch_up"), retries, keep_output: false };
+                let policy = Policy {
+                    catch_up: options.span("catch_up"),
+                    retries,
+                    keep_output: false,
+                    parameters: options
+                        .entries("params")
+                        .map(|(name, default)| crate::rules::Parameter { name, default })
+                        .collect(),
+                    alert_after: options.span("alert_after"),
+                };
                 let offer = Box::new(Offer { id: id_of(&caller[..1]), schedule, policy });
                 Command::NextRun { key, offer, ask: Box::new(self.ask(caller, id, options)) }
             }
@@ -221,6 +245,7 @@ fn tell_health(health: Health) -> String {
     let notes = [
         (health.without_runner, " without a runner"),
         (health.stopping, " but stopping"),
+        (health.too_long, " but too long"),
         (health.runners_disagree, " but divided"),
     ];
     notes.iter().filter(|note| note.0).fold(state.into(), |told, note| told + note.1)
@@ -258,6 +283,9 @@ fn tell_result(step: &Step, name_keys: bool) -> String {
         Reply::Revoked(lease) => {
             format!("{} revoked until {}", lease.owner, tell_time(lease.expires))
         }
+        Reply::Started(run, ..) if !run.arguments.is_empty() => {
+            format!("started{until} with {:?}", run.arguments).replace('"', "")
+        }
         Reply::Started(run, ..) if run.failures > 0 => {
             format!("started{until} as attempt {}", run.failures + 1)
         }
@@ -294,6 +322,7 @@ fn tell_refusal(refusal: &Refusal) -> String {
         Refusal::IdInUse => "id in use".into(),
         Refusal::NoRunner => "no runner".into(),
         Refusal::NoSuchRun => "no such run".into(),
+        Refusal::Arguments(problem) => problem.replace('"', ""),
         Refusal::JobInUse => "job in use".into(),
         Refusal::TooMany { what, .. } => format!("over {what}"),
     }

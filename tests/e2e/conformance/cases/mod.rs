@@ -1,6 +1,7 @@
 //! The cases. Each is a function of a client, and becomes a test for every client.
 
 pub mod asking;
+pub mod button;
 pub mod choosing;
 pub mod connecting;
 pub mod effects;
@@ -92,6 +93,10 @@ macro_rules! every_case {
                 a_runner_that_is_cut_off_stops_its_work_and_comes_back,
                 a_runner_finishes_its_run_before_it_leaves,
                 a_brief_denial_ends_no_established_runner_or_candidate,
+            }
+            button {
+                a_run_gets_its_arguments_in_each_attempt_and_is_followed_to_its_end,
+                the_last_output_and_progress_of_a_short_run_are_kept,
             }
             watching {
                 a_watch_that_is_cut_resumes_and_misses_nothing,

@@ -12,7 +12,7 @@ use clap::Parser;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt, TryFutureExt};
 use leasehold_tests::conformance::protocol::{
-    Ask, Error, Event, Failure, Line, Offer, Op, Outcome, Task,
+    Ask, Error, Event, Failure, Line, Offer, Op, Outcome, Task, Trigger,
 };
 use tokio::io::{AsyncBufReadExt, BufReader, stdin};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
@@ -37,6 +37,10 @@ trait Subject {
     }
 
     async fn serve(&self, _: Offer, _leave: impl Future<Output = ()>) -> Result<(), Failure> {
+        Err(Failure::new(Error::Other, "this client has no jobs"))
+    }
+
+    async fn trigger(&self, _: Trigger, _tell: impl Fn(Event)) -> Result<Event, Failure> {
         Err(Failure::new(Error::Other, "this client has no jobs"))
     }
 }
@@ -89,6 +93,10 @@ async fn serve(client: impl Subject) -> anyhow::Result<()> {
                 let mut inbox = open_inbox();
                 let serving = client.serve(offer, async move { drop(inbox.recv().await) });
                 running.push(serving.map_ok(|()| Event::Served).map(end).boxed_local());
+            }
+            Op::Trigger(trigger) => {
+                let following = client.trigger(trigger, move |event| emit(id, event));
+                running.push(following.map(end).boxed_local());
             }
             Op::Watch { prefix } => {
                 let watch = client.watch(prefix, move |event| emit(id, event));

@@ -1,12 +1,13 @@
 //! The Rust client, through its public API.
 
 use std::future::pending;
+use std::io::Write;
 use std::time::{Duration, Instant};
 
-use leasehold_client::proto::Run;
-use leasehold_client::{Client, Guard, Guards, Report, Update};
+use leasehold_client::proto::{Progress, Run, RunState};
+use leasehold_client::{Client, Guard, Guards, Report, RunOutput, Update};
 use leasehold_tests::conformance::protocol::{
-    Ask, Error, Event, Failure, Kind, Offer, Outcome, Task, Work,
+    Ask, Error, Event, Failure, Kind, Offer, Outcome, Task, Trigger, Work,
 };
 
 use crate::work::Worker;
@@ -78,12 +79,29 @@ impl Subject for Client {
         if let Some(max_hold) = offer.max_hold {
             job = job.max_hold(Duration::from_secs_f64(max_hold));
         }
+        if offer.keep_output {
+            job = job.keep_output();
+        }
+        for (name, default) in &offer.params {
+            job = match default {
+                Some(default) => job.param_or(name, default),
+                None => job.param(name),
+            };
+        }
         let job = job.retries(offer.retries.unwrap_or(0)).cron(offer.cron.unwrap_or_default());
         let mut runner = job.runner();
         if !offer.work.stubborn {
-            let work =
-                |run: Run| Worker::new(&offer.work, [(offer.job.clone(), run.token)]).steps();
-            return runner.serve(leave, work).await.map_err(failure);
+            let work = |run: Run, mut output: RunOutput| {
+                let worker = Worker::new(&offer.work, [(offer.job.clone(), run.token)]);
+                if offer.work.report {
+                    for (name, value) in run.args {
+                        writeln!(output, "{name}={value}").expect("a write that never fails");
+                    }
+                    output.progress(0.5, "halfway");
+                }
+                worker.steps()
+            };
+            return runner.serve_with_output(leave, work).await.map_err(failure);
         }
         // `serve` drops work that must stop, so only a loop of one's own can ignore that.
         loop {
@@ -92,6 +110,20 @@ impl Subject for Client {
             let result = worker.steps_heedless_of(|| guard.is_lost()).await;
             let _lost = guard.release_with(report(&result)).await;
         }
+    }
+
+    async fn trigger(&self, trigger: Trigger, tell: impl Fn(Event)) -> Result<Event, Failure> {
+        let run = self.new_run(trigger.job).on_behalf_of(trigger.on_behalf_of.unwrap_or_default());
+        let run = trigger.args.into_iter().fold(run, |run, (name, value)| run.arg(name, value));
+        let (mut follower, mut succeeded) = (run.trigger().await.map_err(failure)?.follow(), false);
+        while let Some(update) = follower.next().await.map_err(failure)? {
+            tell(Event::Output { text: String::from_utf8_lossy(&update.output).into() });
+            succeeded = update.run.state() == RunState::Succeeded;
+            if let Some(Progress { fraction, message }) = update.run.progress {
+                tell(Event::Progress { fraction, message });
+            }
+        }
+        Ok(Event::Finished { succeeded })
     }
 }
 

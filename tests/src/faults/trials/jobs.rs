@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use leasehold_client::Error;
 use leasehold_proto::v1::{
     AcquireRequest, AppendOutputRequest, AttendRunRequest, DeleteJobRequest, GetJobRequest, Job,
-    LeaveJobRequest, ListJobsRequest, NextRunRequest, Outcome, ReadOutputRequest, ReleaseRequest,
-    Run, StopRunRequest, TriggerRequest,
+    LeaveJobRequest, ListJobsRequest, NextRunRequest, Outcome, Progress, ReadOutputRequest,
+    ReleaseRequest, ReportProgressRequest, Run, StopRunRequest, TriggerRequest,
 };
 use tokio::time::sleep;
 
@@ -126,8 +126,18 @@ pub async fn stopped_run(script: &Script) -> Step {
     for said in script.twice(append).await? {
         script.accepted("AppendOutput", said)?;
     }
+    let progress = Some(Progress { message: "halfway".into(), fraction: Some(0.5) });
+    let report = ReportProgressRequest {
+        job: job.into(),
+        lease_id: lease_id.clone(),
+        progress: progress.clone(),
+        ..Default::default()
+    };
+    script.call(script.random(3), report).await?;
     let read = ReadOutputRequest { job: job.into(), run_id: run_id.clone(), ..Default::default() };
-    let kept = script.call(script.random(3), read).await?.data;
+    let read = script.call(script.random(3), read).await?;
+    let (kept, shown) = (read.data, read.run.and_then(|run| run.progress));
+    script.expect(ExactReads, "progress shows on every server", shown == progress, shown)?;
     script.expect(ExactReads, "output that was sent twice is kept once", kept == data, kept)?;
 
     script.call(0, StopRunRequest { job: job.into(), run_id, ..Default::default() }).await?;

@@ -65,6 +65,7 @@ rpcs! { JobService:
     AttendRun(AttendRunRequest, namespace) -> AttendRunResponse;
     LeaveJob(LeaveJobRequest, namespace) -> LeaveJobResponse;
     AppendOutput(AppendOutputRequest, namespace) -> AppendOutputResponse;
+    ReportProgress(ReportProgressRequest, namespace) -> ReportProgressResponse;
     ReadOutput(ReadOutputRequest, namespace) -> ReadOutputResponse;
     StopRun(StopRunRequest, namespace) -> StopRunResponse;
     DeleteJob(DeleteJobRequest, namespace) -> DeleteJobResponse;
