@@ -11,11 +11,14 @@ pub enum Fault {
     KillServer,
     FreezeServer,
     RollingRestart,
+    /// Moves a server's clock by hours.
     SkewServer,
     KillClient,
     FreezeClient,
+    /// Stops a client between reading and writing the counter, until the lock has passed on.
     FreezeHolder,
     SkewClient,
+    /// Like every fault of a link, it hits one server's links or, one time in three, all of them.
     CutClientLink,
     DelayClientLink,
     SilenceClientLink,
@@ -24,16 +27,25 @@ pub enum Fault {
     DelayDatabaseLink,
     SilenceDatabaseLink,
     LoseDatabaseReplies,
+    /// A process, a link to a server and a link to Postgres.
     ThreeAtOnce,
+    /// An operator starts a recovery pause, and ends it.
     PauseGrants,
     RestartPostgres,
     CrashPostgres,
+    /// The synchronous standby does not answer. On `plain`, Postgres waits for one that does not
+    /// exist.
     StandbyAway,
+    /// Takes a dump, and later recreates the database and runs `pg_restore` with no option.
     Restore,
+    /// A restore with `--jobs`.
     ParallelRestore,
+    /// Takes the database to a new Postgres, by the documented procedure. It may lose nothing.
     Move,
     Switchover,
+    /// Crashes a primary whose replicas were kept behind.
     Failover,
+    /// A failover that kills the primary's Patroni too.
     LoseDatabaseHost,
 }
 

@@ -1,5 +1,34 @@
 -- Who may commit. A promoted standby's copy of the roster names the servers that must vouch for it.
--- docs/failover.md has the argument, and the simulation has a model of this file.
+-- The simulation has a model of this file.
+--
+-- Why the pause after a promotion may end early. This assumes that the old primary was stopped
+-- first and that the clocks agree, but not that the standby was synchronous. A standby has the
+-- commits of the old primary up to some point. The pause may end if no caller was answered from a
+-- later commit, and only the server that answered can know of one.
+--
+-- Each server remembers its last heartbeat and its commits since. It stops answering from those
+-- commits, and then vouches if the new primary has them all. If one is missing, it starts the whole
+-- pause. The pause ends when every server on the roster of the new primary has vouched.
+--
+-- Only a server that has been admitted to the roster may commit. A server is struck off when it
+-- stops cleanly, or by another after 6 s of silence. Striking off waits for its commits under way,
+-- so a standby that lacks the server has all of them. A new primary strikes nobody off until it has
+-- noted whom to ask.
+--
+-- A newcomer is admitted only in these cases. In each, a standby that lacks it keeps the pause:
+-- - An admitted server has heard the answer to a heartbeat later than the first of the newcomer.
+--   That heartbeat is lost too, and its server notices.
+-- - It listens where an admitted server did: the same address, network namespace and boot of a
+--   Linux host. That server has ended, and never vouches.
+-- - Every admitted server has stopped cleanly. They never vouch, and a roster with nobody admitted
+--   ends no pause.
+-- - Every admitted server has been silent for 60 s. A roster with a server that has been silent for
+--   55 s ends no pause.
+-- - The roster is open, which ends no pause. It is open while synchronous_standby_names is empty,
+--   or a server runs that cannot vouch. Opening it is itself an admission.
+--
+-- Take the first server that was admitted after the last commit of the standby. Each case rests on
+-- servers admitted earlier, so those are on the roster of the standby, and one keeps the pause.
 --
 -- The roster is open while server 0 is on it. Advisory locks order its changes: (1279611220, 0) is
 -- held to change it, and each commit shares the lock (1279611221, hash) of the row that lets it pass.

@@ -26,33 +26,63 @@ use super::{Fault, History, Record};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ValueEnum)]
 #[value(rename_all = "PascalCase")]
 pub enum Promise {
+    /// Conflicting leases never overlap, by revision or by the database's clock.
     Exclusion,
+    /// A semaphore never has more holders than its limit.
     SemaphoreLimit,
+    /// Two clients never both believe that they hold a key, nor one past its lease's expiry.
     HolderKnowsFirst,
+    /// Real time never contradicts the order of tokens.
     TokensRise,
+    /// Mutexes fit porcupine-rs's model of a lock, except for leases that span a rewind.
     Linearizable,
+    /// A pair of keys is never granted by halves.
     AllOrNone,
+    /// Each answered grant and release is in the history. Nothing is granted while the synchronous
+    /// standby is away.
     Durability,
+    /// A waiter that was seen in line is not passed, unless a fault could have cost it its place.
     OrderOfService,
+    /// Dead waiters keep a free key from others for at most 5 s, while the service answers.
     NoStall,
+    /// A withdrawn id is never granted, and its call ends with `LEASE_LOST`.
     Withdrawal,
+    /// A cancelled call leaves no lease or waiter behind.
     Cancelling,
+    /// Copies of one call get the same answer, and hold no more between them than one would.
     SafeRepeats,
+    /// A batch renews or releases the right leases.
     Batches,
+    /// A snapshot is the state at its revision, and no event is missed, repeated or changed.
     ExactWatch,
+    /// A read shows what another server has answered.
     ExactReads,
+    /// A mark succeeds at most once, is not granted afterwards, and is done only after a success.
     OneSuccess,
+    /// A done mark does not end early, get lost, or go to a waiter.
     MarksLast,
+    /// No job or past run is lost.
     JobsLast,
+    /// One Trigger starts one run.
     OneRun,
+    /// A job with no runner does not keep its key.
     NoRunnerNoClaim,
+    /// An older runner's schedule does not come back.
     NewestSchedule,
+    /// Disabled keys and jobs, and revoked leases, do not serve. Nothing is granted during a pause.
     Operators,
+    /// Another namespace's calls never make a renewal take a whole TTL.
     Isolation,
+    /// No two workers write the same count.
     NoLostUpdate,
+    /// Only a key that others held or asked for is called busy, and each error fits a fault.
     HonestErrors,
+    /// A 15 s lease outlasts the gentle faults, and a move or an absent standby of under 8 s.
     LeasesSurvive,
+    /// Nothing stays stuck after a fault, no server ends or exceeds `database_connections`, and
+    /// `pg_restore` and `doctor` pass.
     Progress,
+    /// Every check had something to judge.
     EnoughWork,
 }
 

@@ -24,22 +24,41 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ValueEnum)]
 pub enum Trial {
+    /// Withdraws up to 20 waiters and an AcquireAll through another server, and repeats a withdrawn
+    /// call.
     Withdrawal,
+    /// Hangs up on a waiting Acquire and AcquireAll.
     Cancelling,
+    /// Lines up a writer, an AcquireAll and a reader. The writer's call moves to another server.
     Order,
+    /// Waits on each server, and does not come back when a fault ends the call.
     DeadWaiters,
+    /// Sends one Acquire, AcquireAll or Release to two servers at once.
     RepeatedAcquire,
+    /// Sends one Claim to two servers at once, while a rival keeps taking its first key.
     RepeatedClaim,
+    /// Sends one Trigger to two servers at once, and again 21 runs later.
     RepeatedTrigger,
+    /// Renews and releases live, released and unknown leases together.
     Batches,
+    /// Lets a mark run out, and forgets one.
     Marks,
+    /// Has shared holders finish with different `remember` times.
     SharedMarks,
+    /// Lets a job's runners leave.
     NoRunner,
+    /// Lets a job's runners fall silent, and brings an old one back.
     SilentRunners,
+    /// Sends a run's output to two servers at once, stops the run, and deletes its job.
     StoppedRun,
+    /// Reads a grant through other servers, with Get, List, ListNamespaces, History and a resumed
+    /// Watch.
     Reads,
+    /// Asks other servers who held a key, for its grant, and for its mark.
     Past,
+    /// Disables, enables and revokes, each through another server than the holder's.
     Operators,
+    /// Has AcquireAll wait for 1,000 keys, beside a short lease in another namespace.
     Crowd,
 }
 
