@@ -1,10 +1,13 @@
+import os
 import signal
 import socket
 import subprocess
 import sys
 import textwrap
+import uuid
 from contextlib import ExitStack, contextmanager
 
+import psycopg
 import pytest
 from support import Program
 
@@ -66,3 +69,15 @@ def dead_endpoint():
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         yield f"127.0.0.1:{reserved.getsockname()[1]}"
+
+
+@pytest.fixture
+def database(monkeypatch):
+    """An application's database, on the Postgres that scripts/test starts."""
+    url, name = os.environ["LEASEHOLD_TEST_DATABASE_URL"], f"python_{uuid.uuid4().hex}"
+    with psycopg.connect(url, autocommit=True) as superuser:
+        superuser.execute(f"CREATE DATABASE {name}")
+        monkeypatch.setenv("APP_DATABASE_URL", psycopg.conninfo.make_conninfo(url, dbname=name))
+        with psycopg.connect(os.environ["APP_DATABASE_URL"], autocommit=True) as connection:
+            yield connection
+        superuser.execute(f"DROP DATABASE {name} WITH (FORCE)")

@@ -42,6 +42,13 @@ def in_thread(function, *arguments, **options):
     return future
 
 
+def documented(text):
+    """The one block of docs/python.md that has this text."""
+    page = (REPOSITORY / "docs/python.md").read_text()
+    [code] = [code for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if text in code]
+    return code
+
+
 def has_runners(client, job):
     with suppress(leasehold.NoSuchJob):
         return len(client.job(job).runners)

@@ -2,11 +2,9 @@
 
 import ast
 import asyncio
-import os
 import re
 import runpy
 import threading
-import uuid
 from contextlib import suppress
 from functools import partial
 
@@ -18,18 +16,6 @@ from support import REPOSITORY, eventually, fetch, gunicorn, has_runners
 import leasehold
 
 EXAMPLES = REPOSITORY / "examples/python"
-
-
-@pytest.fixture
-def database(monkeypatch):
-    """An application's database, on the Postgres that scripts/test starts."""
-    url, name = os.environ["LEASEHOLD_TEST_DATABASE_URL"], f"python_{uuid.uuid4().hex}"
-    with psycopg.connect(url, autocommit=True) as superuser:
-        superuser.execute(f"CREATE DATABASE {name}")
-        monkeypatch.setenv("APP_DATABASE_URL", psycopg.conninfo.make_conninfo(url, dbname=name))
-        with psycopg.connect(os.environ["APP_DATABASE_URL"], autocommit=True) as connection:
-            yield connection
-        superuser.execute(f"DROP DATABASE {name} WITH (FORCE)")
 
 
 def test_the_web_apps_button_and_schedule_share_one_job(client, start):
@@ -69,7 +55,7 @@ class Enough(BaseException):
 
 
 def blocks():
-    """The docs' Python, except for quotes from the programs that the tests above run."""
+    """The docs' Python, but for quotes from the programs above, and what a framework's test runs."""
     programs = "".join(path.read_text() for path in EXAMPLES.rglob("*.py"))
     recipes = sorted(REPOSITORY.glob("docs/recipes/*.md"))
     pages = [REPOSITORY / page for page in ("README.md", "sdk/python/README.md", "docs/python.md")]
@@ -78,7 +64,7 @@ def blocks():
         found = list(re.finditer(r"```python\n(.*?)```", text, re.DOTALL))
         assert found or page in recipes, f"{page} shows no Python"
         for block in found:
-            if block[1] not in programs:
+            if block[1] not in programs and not re.search("celery|django|sqlalchemy", block[1]):
                 line = text.count("\n", 0, block.start()) + 1
                 yield pytest.param(block[1], id=f"{page.relative_to(REPOSITORY)}:{line}")
 

@@ -173,6 +173,26 @@ def test_a_decorated_function_holds_the_lock_for_each_call(client):
         leasehold.current_lease()
 
 
+def test_a_decorator_takes_its_key_from_each_calls_arguments(client, async_client):
+    def key(customer, **_):
+        return f"customer/{customer}"
+
+    @client.lock(key)
+    def blocking(customer, depth=0):
+        inner = blocking(customer + 1, depth=depth - 1) if depth else []
+        return [leasehold.current_lease().key, *inner]
+
+    @async_client.lock(key)
+    async def awaited(customer):
+        return leasehold.current_lease().key
+
+    assert blocking(1, depth=1) == ["customer/1", "customer/2"]
+    assert asyncio.run(awaited(customer=3)) == "customer/3"
+    for misuse in (client.lock(key).acquire, client.lock(lambda: 42)(print)):
+        with pytest.raises(leasehold.Invalid, match="must be a string"):
+            misuse()
+
+
 def test_a_function_that_would_run_after_the_release_cannot_be_decorated(client, async_client):
     def generator():
         yield

@@ -1,5 +1,6 @@
 """The package as users get it: installed outside the checkout, with nothing else beside it."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -15,9 +16,27 @@ import leasehold, sys
 assert leasehold.__file__.startswith(sys.prefix)
 with leasehold.Client().lock("k") as lease:
     print(lease.token)
+
+from leasehold.testing import FakeClient
+with FakeClient().lock("fake") as lease:
+    lease.check()
+"""
+A_USERS_MODULE = """
+import leasehold
+
+client = leasehold.Client({endpoint!r}, namespace={namespace!r})
+
+@client.lock("mine")
+def work(checker):
+    return checker.check("mine", leasehold.current_lease().token)
 """
 A_USERS_TEST = """
-import leasehold
+import early, leasehold, pytest
+
+@pytest.mark.parametrize("_", range(2))
+def test_clients_that_imports_made(leasehold_client, _):
+    import late
+    assert early.work(leasehold_client) and late.work(leasehold_client)
 
 def test_a_lock(leasehold_client):
     with leasehold.Client().lock("mine") as lease:
@@ -51,7 +70,10 @@ def test_a_wheel_is_pure_and_typed_takes_a_lock_and_brings_the_fixtures(client, 
     assert int(run(python, "-c", TAKE_A_LOCK)) == client.history("k")[0].holder.token
 
     (tmp_path / "test_mine.py").write_text(A_USERS_TEST)
-    assert "1 passed" in run(python, "-m", "pytest", "test_mine.py")
+    real = {name: os.environ[f"LEASEHOLD_{name.upper()}"] for name in ("endpoint", "namespace")}
+    for module in ("early.py", "late.py"):
+        (tmp_path / module).write_text(A_USERS_MODULE.format(**real))
+    assert "3 passed" in run(python, "-m", "pytest", "test_mine.py")
     assert not client.history("mine"), "the fixture used the developer's own service"
 
 

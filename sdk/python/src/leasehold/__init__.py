@@ -20,6 +20,7 @@ from ._errors import (
     LimitReached,
     NoRunner,
     NoSuchJob,
+    StaleToken,
     Unavailable,
 )
 from ._guard import current_lease
@@ -58,10 +59,11 @@ __all__ = [
     "NoSuchJob",
     "Run",
     "Snapshot",
+    "StaleToken",
     "Unavailable",
     "current_lease",
 ]
 
 # Tracebacks then name `leasehold.Held`, as users write it.
-for _error in (Error, *Error.__subclasses__()):
+for _error in (Error, StaleToken, *Error.__subclasses__()):
     _error.__module__ = __name__

@@ -22,7 +22,7 @@ from ._core.release import release
 from ._errors import Error, Invalid
 from ._guard import Guard, One, Request, Several, as_current
 from ._net.link import Link
-from ._net.waiting import Asyncio, settle
+from ._net.waiting import Asyncio, Waiting, settle
 from ._records import Event, Holder, Job, LockState, Mark, Run, Snapshot
 from ._settings import Duration, check_function, seconds
 
@@ -161,19 +161,19 @@ class AsyncLock(Request[G]):
         return self._acquire(maker)
 
     async def _acquire(self, maker: "asyncio.Task[object] | None") -> G:
-        task = asyncio.current_task()
+        link, task = self._link(), asyncio.current_task()
         taken: list[Hold] = []
         try:
-            holds = await acquire(self._link, self._ask, Caller(task), taken)
+            holds = await acquire(link, self._ask, Caller(task), taken)
         except BaseException:
-            give_back(self._link, taken)
+            give_back(link, taken)
             raise
         # A task that is only this call ends here, so the lease is its maker's. Before Python 3.12,
         # `wait_for` makes such a task. Its maker may not be waiting for it, so it asked as itself.
         if maker and task and getattr(task.get_coro(), "cr_code", None) is self._acquire.__code__:
             for hold in holds:
                 hold.caller.task = maker
-        return self._guard(self._link, holds)
+        return self._guard(link, holds)
 
     async def __aenter__(self) -> G:
         guard = await self.acquire()
@@ -192,7 +192,7 @@ class AsyncLock(Request[G]):
 
         @wraps(function)
         async def locked(*args: P.args, **kwargs: P.kwargs) -> T:
-            async with self as guard:
+            async with self._for_call(args, kwargs) as guard:
                 with as_current(guard):
                     result: T = await function(*args, **kwargs)
                     return result
@@ -203,7 +203,7 @@ class AsyncLock(Request[G]):
 class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
     """A client for asyncio. It belongs to no event loop, so make one anywhere and share it."""
 
-    _waiting = Asyncio()
+    _waiting: ClassVar[Waiting] = Asyncio()
 
     async def get(self, key: str) -> LockState:
         """Who holds and awaits a key."""
@@ -271,10 +271,11 @@ class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
     ) -> None:
         """As `Client.serve`. Cancelling it fails a run under way, while `stop` lets it finish."""
         check_function("work", work)
+        link = self._link
 
         async def do(hold: Hold) -> None:
             try:
-                async with AsyncLease(self._link, [hold]) as lease:
+                async with AsyncLease(link, [hold]) as lease:
                     with as_current(lease):
                         await work(lease)
             except asyncio.CancelledError as error:
@@ -283,7 +284,7 @@ class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
                 raise Error("the work awaited something that was cancelled") from error
 
         ask = self._runner(job, offer(cron, timezone, catch_up, retries), ttl, max_hold, metadata)
-        await runner.serve(self._link, ask, do, stop, Caller(asyncio.current_task()))
+        await runner.serve(link, ask, do, stop, Caller(asyncio.current_task()))
 
     async def trigger(self, job: str, *, wait: bool = False) -> Run:
         """As `Client.trigger`. Cancelling it does not stop the run."""
@@ -320,7 +321,7 @@ class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
         return await operate.forget(self._link, key, once)
 
     def _one(self, ask: Ask) -> AsyncLock[AsyncLease]:
-        return AsyncLock(self._link, ask, AsyncLease)
+        return AsyncLock(lambda: self._link, ask, AsyncLease)
 
     def _several(self, ask: Ask) -> AsyncLock[AsyncLeases]:
-        return AsyncLock(self._link, ask, AsyncLeases)
+        return AsyncLock(lambda: self._link, ask, AsyncLeases)

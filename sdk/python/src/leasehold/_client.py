@@ -1,7 +1,7 @@
 """What the two clients have in common: their settings, and the ways to ask for a lock."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from math import inf
 from typing import ClassVar, Generic, TypeVar
 
@@ -24,6 +24,7 @@ from ._settings import (
     read_timeout,
     variable,
 )
+from ._stand_in import divert, sparing
 
 OneKey = TypeVar("OneKey")
 SeveralKeys = TypeVar("SeveralKeys")
@@ -78,12 +79,16 @@ class BaseClient(ABC, Generic[OneKey, SeveralKeys]):
             affinity,
             start_review=lambda service: keeper().review(service),
         )
-        self._link = Link(service, self._waiting)
+        self._own_link, self._spared_by = Link(service, self._waiting), sparing()
         self._owner = owner or variable("OWNER")
+
+    @property
+    def _link(self) -> Link:
+        return divert(self._own_link, self._spared_by)
 
     def lock(
         self,
-        key: str,
+        key: str | Callable[..., str],
         *,
         wait: Duration | bool = True,
         ttl: Duration | None = None,
@@ -99,7 +104,7 @@ class BaseClient(ABC, Generic[OneKey, SeveralKeys]):
         """A lock on one key, to use as a block or a decorator, or to `acquire`.
 
         Args:
-            key: The lock's name.
+            key: The lock's name. For a decorator, it may be a function of each call's arguments.
             wait: How long to wait in line before raising `Held`. True is for ever; False only tries.
             ttl: How long the lease outlives its last renewal; by default 15 s.
             shared: Shares the key with other shared holders.
@@ -122,6 +127,8 @@ class BaseClient(ABC, Generic[OneKey, SeveralKeys]):
             once=once,
             remember=remember,
         )
+        if callable(key):
+            return self._one(Ask("Acquire", [], fields, wait_seconds(wait), key_of=key))
         return self._one(Ask("Acquire", distinct([key]), fields, wait_seconds(wait)))
 
     def lock_all(

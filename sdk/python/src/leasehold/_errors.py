@@ -26,6 +26,10 @@ class LeaseLost(Error):
     """The lease is no longer yours, so stop the work. It never comes back."""
 
 
+class StaleToken(LeaseLost):
+    """A fence refused the transaction, since a later holder of the key has written."""
+
+
 class AlreadyDone(Error):
     """The work with this `once` mark has been done."""
 
@@ -102,7 +106,7 @@ def from_status(status: Any, http_status: int, server: str) -> Error:
         if isinstance(detail, dict) and detail.get("domain") == "leasehold":
             reason, facts = detail.get("reason"), detail.get("metadata", {})
     if reason == "HELD":
-        return _held(message, facts)
+        return held(message, facts)
     kind = _BY_REASON.get(reason) or _BY_GRPC_CODE.get(code)
     if kind is None:
         return Error(message) if reason else _from_proxy(http_status, server, f": {message}")
@@ -121,11 +125,11 @@ def _from_proxy(http_status: int, server: str, detail: str = "") -> Error:
     return Error(f"{message}; is it a Leasehold server?")
 
 
-def _held(message: str, facts: dict[str, str]) -> Held:
-    held = Held(message)
-    held.key, held.owner = facts.get("key", ""), facts.get("owner")
-    held.token = int(facts["token"]) if "token" in facts else None
-    held.since = parse_time(facts.get("acquire_time"))
-    held.until = parse_time(facts.get("expire_time"))
-    held.waiters = int(facts.get("waiters", 0))
-    return held
+def held(message: str, facts: dict[str, str]) -> Held:
+    error = Held(message)
+    error.key, error.owner = facts.get("key", ""), facts.get("owner")
+    error.token = int(facts["token"]) if "token" in facts else None
+    error.since = parse_time(facts.get("acquire_time"))
+    error.until = parse_time(facts.get("expire_time"))
+    error.waiters = int(facts.get("waiters", 0))
+    return error

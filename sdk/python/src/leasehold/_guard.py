@@ -1,11 +1,11 @@
 """What the blocking and the asyncio leases have in common."""
 
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from math import inf
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from ._core.ask import Ask
 from ._core.hold import Hold
@@ -14,6 +14,9 @@ from ._errors import Error, LeaseLost
 from ._native import monotonic
 from ._net.link import Link, log
 from ._records import Run
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 
 class Guard:
@@ -144,10 +147,14 @@ G = TypeVar("G", bound=Guard)
 class Request(Generic[G]):
     """Asks nothing until it is used, and can be used by many threads or tasks at once."""
 
-    def __init__(self, link: Link, ask: Ask, guard: type[G]) -> None:
+    def __init__(self, link: Callable[[], Link], ask: Ask, guard: type[G]) -> None:
+        # A decorator is made at import, and a test may divert its client's link after that.
         self._link, self._ask, self._guard = link, ask, guard
         self._is_claim = ask.method == "Claim"
         self._entered: dict[object, list[G]] = {}
+
+    def _for_call(self, args: Iterable[object], kwargs: Mapping[str, object]) -> "Self":
+        return type(self)(self._link, self._ask.for_call(args, kwargs), self._guard)
 
     def _push(self, caller: object, guard: G) -> G:
         self._entered.setdefault(caller, []).append(guard)

@@ -13,7 +13,7 @@ from datetime import datetime
 from functools import wraps
 from math import inf
 from types import FrameType
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar
 
 from ._client import BaseClient
 from ._core import jobs, operate, reads, runner
@@ -25,7 +25,7 @@ from ._core.release import release
 from ._errors import Invalid
 from ._guard import Guard, One, Request, Several, as_current
 from ._native import greenlet, monotonic
-from ._net.waiting import Blocking, iterate, run
+from ._net.waiting import Blocking, Waiting, iterate, run
 from ._records import Event, Holder, Job, LockState, Mark, Run, Snapshot
 from ._settings import Duration, check_flag, check_function, seconds
 
@@ -95,12 +95,13 @@ class Lock(Request[G]):
 
     def _hand_over(self, finish: Callable[[G], G]) -> G:
         """Ctrl-C can strike at any call, and a lease that reached nobody would be renewed for ever."""
+        link = self._link()
         taken: list[Hold] = []
         try:
-            holds = run(acquire(self._link, self._ask, Caller(), taken))
-            return finish(self._guard(self._link, holds))
+            holds = run(acquire(link, self._ask, Caller(), taken))
+            return finish(self._guard(link, holds))
         except BaseException:
-            give_back(self._link, [hold for hold in taken if not hold.released])
+            give_back(link, [hold for hold in taken if not hold.released])
             raise
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
@@ -114,7 +115,7 @@ class Lock(Request[G]):
 
         @wraps(function)
         def locked(*args: P.args, **kwargs: P.kwargs) -> T:
-            with self as guard, as_current(guard):
+            with self._for_call(args, kwargs) as guard, as_current(guard):
                 return _require_finished(function, function(*args, **kwargs))
 
         return locked
@@ -154,7 +155,7 @@ def _require_finished(function: Callable[..., object], result: T) -> T:
 class Client(BaseClient[Lock[Lease], Lock[Leases]]):
     """A blocking client. Make one and share it, among threads and across forks."""
 
-    _waiting = Blocking()
+    _waiting: ClassVar[Waiting] = Blocking()
 
     def get(self, key: str) -> LockState:
         """Who holds and awaits a key."""
@@ -244,19 +245,21 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
 
             check_support()
 
+        link = self._link
+
         def call(lease: Lease) -> None:
             with as_current(lease):
                 _require_finished(work, work(lease))
 
         async def do(hold: Hold) -> None:
-            with Lease(self._link, [hold]) as lease:
+            with Lease(link, [hold]) as lease:
                 if isolated:
-                    run_isolated(hold, lambda mirror: call(Lease(self._link, [mirror])))
+                    run_isolated(hold, lambda mirror: call(Lease(link, [mirror])))
                 else:
                     call(lease)
 
         ask = self._runner(job, offer(cron, timezone, catch_up, retries), ttl, max_hold, metadata)
-        run(runner.serve(self._link, replace(ask, isolated=isolated), do, stop, Caller()))
+        run(runner.serve(link, replace(ask, isolated=isolated), do, stop, Caller()))
 
     def trigger(self, job: str, *, wait: bool = False) -> Run:
         """Starts a run, or raises `Held` if one is under way. With `wait`, returns when it ends."""
@@ -294,7 +297,7 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
         return run(operate.forget(self._link, key, once))
 
     def _one(self, ask: Ask) -> Lock[Lease]:
-        return Lock(self._link, ask, Lease)
+        return Lock(lambda: self._link, ask, Lease)
 
     def _several(self, ask: Ask) -> Lock[Leases]:
-        return Lock(self._link, ask, Leases)
+        return Lock(lambda: self._link, ask, Leases)

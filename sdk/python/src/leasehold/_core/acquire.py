@@ -8,6 +8,7 @@ from .._errors import (
     Disabled,
     Error,
     Held,
+    Invalid,
     LeaseLost,
     LimitReached,
     Unavailable,
@@ -34,6 +35,8 @@ async def acquire(link: Link, ask: Ask, caller: Caller, taken: list[Hold]) -> li
 
     Each also goes into the empty list `taken`, which the caller gives back on any exception.
     """
+    if ask.key_of:
+        raise Invalid("a key must be a string, unless the lock decorates a function")
     keeper().start()
     reading = _refuse_to_wait_for_self(link, ask, caller) if ask.wait else []
     if ask.method == "Claim":

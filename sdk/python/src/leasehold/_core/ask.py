@@ -2,8 +2,8 @@
 
 import os
 import socket
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from math import inf
 
 from .._errors import Invalid
@@ -22,6 +22,13 @@ class Ask:
     persistent: bool = False
     """Whether it outlasts outages, a full server and a disabled key."""
     isolated: bool = False
+    key_of: Callable[..., str] | None = None
+    """Gives the key from a decorated call's arguments. Until then there are no `keys`."""
+
+    def for_call(self, args: Iterable[object], kwargs: Mapping[str, object]) -> "Ask":
+        if self.key_of is None:
+            return self
+        return replace(self, keys=distinct([self.key_of(*args, **kwargs)]), key_of=None)
 
     @property
     def max_hold(self) -> float:

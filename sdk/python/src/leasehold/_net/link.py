@@ -176,6 +176,9 @@ class Attempt:
         self, method: str, request: Json, *, timeout: float, probe_key: str | None = None
     ) -> Json:
         """With `probe_key`, a key to read, a frozen server is noticed long before the timeout."""
+        if in_process := self._link.service.in_process:
+            self._sent_at = monotonic()
+            return await in_process(method, json.loads(_encode(request)), self._link.waiting)
         idle = self.server.idle(self._link.waiting, self._route.address)
         until = self.started + timeout
         self._probe_key, is_standing = probe_key, False
@@ -196,6 +199,9 @@ class Attempt:
 
     async def stream(self, method: str, request: Json, until: float) -> None:
         """Begins a call whose messages are read with `line`."""
+        if in_process := self._link.service.in_process:
+            # It has no streams, and raises to say so.
+            await in_process(method, request, self._link.waiting)
         # Any key will do to see whether the server answers.
         self._probe_key, self._probe_after = "probe", _LATE_HEARTBEAT
         await self.start(method, request, until)

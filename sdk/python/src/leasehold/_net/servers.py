@@ -3,7 +3,7 @@
 import os
 import ssl
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
@@ -12,6 +12,7 @@ from weakref import WeakValueDictionary
 from .._api_key import ApiKey
 from .._errors import Invalid
 from .._native import monotonic
+from .._records import Json
 from .._settings import Endpoint, Tls
 from .affinity import Affinity
 from .connection import Connection, lacks_descriptors
@@ -117,6 +118,8 @@ class Service:
     api_key: ApiKey
     affinity: Affinity
     start_review: Callable[["Service"], None]
+    in_process: Callable[[str, Json, Waiting], Awaitable[Json]] | None = None
+    """Answers every call in place of the servers, for a fake client."""
     turn: int = 0
     has_failed: bool = False
     """Set from a failure until a review finds a server that answers. Meanwhile calls do not name

@@ -1,23 +1,17 @@
-"""pytest fixtures on a private `leasehold dev`. pytest finds them once the package is installed."""
+"""A private `leasehold dev`."""
 
 import os
 import re
 import shutil
 import subprocess
 import tempfile
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic, sleep
 
-import pytest
-
-from . import AsyncClient, Client
-
 _PATIENCE = 120
-_CREDENTIALS = ("API_KEY", "API_KEY_FILE", "CA_CERT", "CLIENT_CERT", "CLIENT_KEY")
 
 
 @dataclass(frozen=True)
@@ -56,33 +50,3 @@ def dev_server(settings: Mapping[str, str] | None = None) -> Iterator[DevServer]
         finally:
             process.terminate()
             process.wait(_PATIENCE)
-
-
-@pytest.fixture(scope="session")
-def leasehold_server() -> Iterator[DevServer]:
-    """One private server for the whole test session."""
-    with dev_server() as server:
-        yield server
-
-
-@pytest.fixture
-def leasehold_namespace(leasehold_server: DevServer, monkeypatch: pytest.MonkeyPatch) -> str:
-    """A namespace of the test's own. New clients and child processes use it and its server."""
-    namespace = f"test-{uuid.uuid4().hex}"
-    monkeypatch.setenv("LEASEHOLD_ENDPOINT", leasehold_server.endpoint)
-    monkeypatch.setenv("LEASEHOLD_NAMESPACE", namespace)
-    for name in _CREDENTIALS:
-        monkeypatch.delenv(f"LEASEHOLD_{name}", raising=False)
-    return namespace
-
-
-@pytest.fixture
-def leasehold_client(leasehold_namespace: str) -> Client:
-    """A client in `leasehold_namespace`."""
-    return Client(namespace=leasehold_namespace)
-
-
-@pytest.fixture
-def leasehold_async_client(leasehold_namespace: str) -> AsyncClient:
-    """An asyncio client in `leasehold_namespace`."""
-    return AsyncClient(namespace=leasehold_namespace)
