@@ -1,6 +1,7 @@
 //! The Leasehold server: [`Settings`] describe one, and [`serve`] runs it.
 //!
 //! A call goes `net → api → engine → store → rules`, and dependencies point the same way.
+//! `store` reaches its database through `postgres`.
 
 mod api;
 mod auth;
@@ -10,6 +11,7 @@ mod engine;
 mod error;
 mod limits;
 mod net;
+mod postgres;
 mod reload;
 mod rules;
 mod serve;

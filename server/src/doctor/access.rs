@@ -6,7 +6,7 @@ use leasehold_proto::text::quoted;
 
 use super::{Verdict, error, ok, warning};
 use crate::store::examine::{Obstacle, Rights, Visit};
-use crate::store::{self, Protection};
+use crate::{postgres::Protection, store};
 
 const MOST_RIGHTS_SHOWN: usize = 4;
 

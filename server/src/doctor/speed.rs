@@ -60,7 +60,7 @@ pub(super) async fn time_commits(store: &Store) -> Result<Option<Duration>, stor
     let mut times = Vec::new();
     for _ in 0..COMMITS {
         match store.time_a_commit().await {
-            Err(store::Error::Timeout(_)) => return Ok(None),
+            Err(error) if error.is_timeout() => return Ok(None),
             time => times.push(time?),
         }
     }

@@ -13,8 +13,8 @@ use tracing::level_filters::LevelFilter;
 
 pub(crate) use self::sources::parse_toml;
 pub(crate) use self::values::endpoint;
+use crate::postgres::{Secret, Source};
 use crate::shares::Caps;
-use crate::store::{Secret, Source};
 use crate::{Error, limits};
 
 /// Every setting with its default, in the order shown. An empty value means "not set".

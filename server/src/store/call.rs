@@ -158,7 +158,7 @@ impl Call {
     }
 
     /// The call with placeholders, and their values.
-    pub fn prepared(&self) -> Result<(String, PgArguments), Error> {
+    pub fn prepared(&self) -> sqlx::Result<(String, PgArguments)> {
         let (mut sql, mut values) = (String::with_capacity(1024), PgArguments::default());
         let _ = write!(sql, "leasehold.{}(", self.function);
         for (number, (name, value)) in (1..).zip(&self.arguments) {

@@ -9,12 +9,8 @@ use sqlx::{PgConnection, Row};
 use tokio::time::timeout;
 pub use writes::{Backlog, Freezing};
 
-use super::{
-    Error, Hint, Store,
-    connect::{Miss, Protection},
-    hints::CHANNEL,
-    pool::DEADLINE,
-};
+use super::{Error, Hint, Store, hints::CHANNEL, pool::DEADLINE};
+use crate::postgres::{Miss, Protection};
 
 const ECHO_WITHIN: Duration = Duration::from_secs(3);
 
@@ -163,7 +159,8 @@ impl Store {
 
     pub async fn blindness(&self) -> Result<Blindness, Error> {
         let is_refused = async |call| match self.value::<String>(call).await {
-            Err(error) if error.spared_the_session() => Ok(true),
+            Err(Error::NotWhole(_)) => Ok(true),
+            Err(Error::Postgres(error)) if error.spared_the_session() => Ok(true),
             result => result.map(|_| false),
         };
         let is_logged = "EXISTS (SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace

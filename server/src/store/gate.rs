@@ -39,7 +39,7 @@ impl Gate {
 impl Store {
     /// Runs the heartbeat if the tables are whole. Those of an earlier release are migrated first.
     pub(super) async fn beat_if_whole(&self, pool: &Pool, beat: &Call) -> Result<PgRow, Error> {
-        let gate = &self.0.connector.gate;
+        let gate = &self.0.pool.gate;
         let sql = format!("SELECT leasehold.check_whole({EDITION}, false); {}", beat.select());
         let mut row = pool.row_unguarded(sql.clone()).await;
         if row.as_ref().is_err_and(Error::may_be_of_the_schema) {

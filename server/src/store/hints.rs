@@ -8,10 +8,12 @@ use tokio::{sync::watch, time::timeout};
 use super::{
     Error, Store,
     call::{Call, Value},
-    connect::{Client, Listener, Relay},
-    pool::{Connector, DEADLINE},
+    pool::DEADLINE,
 };
-use crate::rules::{Key, Namespace, ServerId};
+use crate::{
+    postgres::{Client, Connector, Listener, Relay},
+    rules::{Key, Namespace, ServerId},
+};
 
 pub(super) const CHANNEL: &str = "leasehold";
 const SESSION_ID: &str = "SELECT pg_backend_pid()";
@@ -128,5 +130,5 @@ async fn session_of(listener: &mut Listener) -> Result<i32, Error> {
 }
 
 async fn in_time<T>(step: impl Future<Output = Result<T, impl Into<Error>>>) -> Result<T, Error> {
-    timeout(DEADLINE, step).await.map_err(|_| Error::Timeout(DEADLINE))?.map_err(Into::into)
+    timeout(DEADLINE, step).await.map_err(|_| Error::timeout(DEADLINE))?.map_err(Into::into)
 }

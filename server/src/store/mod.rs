@@ -1,13 +1,10 @@
-//! Postgres: the SQL, which is in `sql/`, and the connections that carry it.
+//! Keeps locks in Postgres, with the SQL that is in `sql/`.
 //!
 //! A statement that takes locks runs to its commit without hearing from this server again, so a
 //! server that freezes holds up no other.
 
 mod call;
 mod commit;
-mod connect;
-mod connector;
-mod conninfo;
 mod error;
 mod events;
 mod evidence;
@@ -19,7 +16,6 @@ mod jobs;
 mod keys;
 mod load;
 mod marks;
-mod overdue;
 mod pool;
 mod recovery;
 mod schema;
@@ -28,13 +24,10 @@ mod servers;
 mod sightings;
 mod turns;
 mod upkeep;
-mod warnings;
 
 use std::{sync::Arc, time::Duration};
 
 pub use commit::{Change, Commit, Committed};
-pub use connect::Protection;
-pub use conninfo::{Secret, Source};
 pub use error::Error;
 pub use events::EventPage;
 #[cfg(test)]
@@ -44,7 +37,7 @@ pub use jobs::Piece;
 pub use keys::{Cut, LockRows, LockView, Selection};
 pub use load::{Load, Loaded};
 pub use marks::MarkPage;
-use pool::{Connector, Pool};
+use pool::Pool;
 pub use recovery::Recovery;
 pub use schema::Repaired;
 pub use search::{Filter, Found, Horizon};
@@ -53,7 +46,10 @@ pub use sightings::{Asker, RunnerName};
 use tokio::sync::Semaphore;
 pub use upkeep::Among;
 
-use crate::rules::ServerId;
+use crate::{
+    postgres::{self, Connector, Source},
+    rules::ServerId,
+};
 
 pub struct Options {
     /// May name several hosts, of which the primary is used.
@@ -88,16 +84,21 @@ fn readers(connections: usize) -> usize {
 impl Store {
     /// Connections are made when they are needed.
     pub fn new(options: Options) -> Result<Self, Error> {
-        let connector = Arc::new(Connector::new(connect::Hosts::new(options.source)));
+        let connector = Arc::new(Connector::new(options.source));
         let connections = options.connections.saturating_sub(2);
         if connections == 0 {
             return Err(Error::Unsupported("database_connections must be at least 3".into()));
         }
+        let gate = Arc::<gate::Gate>::default();
+        let pool = |size| Pool {
+            connections: postgres::Pool::new(connector.clone(), size),
+            gate: gate.clone(),
+        };
         Ok(Self(Arc::new(Shared {
             server: ServerId((uuid::Uuid::new_v4().as_u64_pair().1 >> 2) as i64 | 1),
-            pool: Pool::new(connector.clone(), connections),
+            pool: pool(connections),
             readers: Arc::new(Semaphore::new(readers(connections))),
-            pulse: servers::Pulse::new(connector.clone()),
+            pulse: servers::Pulse::new(pool(1)),
             connector,
             migrate: options.migrate,
             recovery_pause: options.recovery_pause,
@@ -116,11 +117,12 @@ impl Store {
 
     /// How many connections calls may use, and how many of those reads may.
     pub fn capacity(&self) -> (usize, usize) {
-        (self.0.pool.size, readers(self.0.pool.size))
+        let size = self.0.pool.connections.size;
+        (size, readers(size))
     }
 
     /// How many connections for calls are busy, and how many are idle.
     pub fn connections(&self) -> (usize, usize) {
-        self.0.pool.usage()
+        self.0.pool.connections.usage()
     }
 }

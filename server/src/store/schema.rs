@@ -92,7 +92,7 @@ impl Store {
         let (mut version, mut oldest_reader) = (0, 0);
         let is_begun = row.try_get(2)?;
         if is_begun {
-            self.0.connector.gate.note_schema();
+            self.0.pool.gate.note_schema();
             self.check_whole(false).await?;
             let query = "SELECT max(version), max(oldest_reader) FROM leasehold.migrations";
             let row = pool.row_unguarded(query.into()).await?;
@@ -115,7 +115,7 @@ impl Store {
         } else if migrate {
             let first = if is_begun { parts::check_whole_here(true) } else { installation() };
             self.change_schema(&(first + &migrations())).await?;
-            self.0.connector.gate.note_schema();
+            self.0.pool.gate.note_schema();
             Ok(())
         } else if version >= KNOWN {
             let problem =
@@ -143,7 +143,7 @@ impl Store {
 
     /// A restore begins with no schema, or drops it, and an installation would get in its way.
     async fn check_first_installation(&self) -> Result<(), Error> {
-        let problem = if self.0.connector.gate.has_seen_schema() {
+        let problem = if self.0.pool.gate.has_seen_schema() {
             "the schema has gone: restore it, or run `leasehold migrate` to start afresh"
         } else if self.is_being_restored().await? {
             "there is no schema yet, and pg_restore is connected to the database"

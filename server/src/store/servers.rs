@@ -4,7 +4,7 @@ use std::{
     fs,
     net::SocketAddr,
     sync::{
-        Arc, Mutex, OnceLock,
+        Mutex, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, Instant},
@@ -18,7 +18,7 @@ use super::{
     Error, Store,
     call::{Call, Value},
     evidence::Evidence,
-    pool::{Connector, DEADLINE, Pool},
+    pool::{DEADLINE, Pool},
 };
 use crate::{
     limits,
@@ -67,9 +67,8 @@ impl Reading {
 }
 
 impl Pulse {
-    pub fn new(connector: Arc<Connector>) -> Self {
+    pub fn new(pool: Pool) -> Self {
         let (last, evidence, seat, watching, awaits_admission, has_left) = Default::default();
-        let pool = Pool::new(connector, 1);
         Self { pool, last, evidence, seat, watching, awaits_admission, has_left }
     }
 
@@ -122,7 +121,7 @@ impl Store {
     /// It keeps this server's waiters alive no longer than `at_most`, however late it arrives.
     pub async fn check_in(&self, at_most: Instant, was_cut_off: bool) -> Result<CheckIn, Error> {
         let last = timeout(DEADLINE, self.0.pulse.last.lock()).await;
-        let mut last = last.map_err(|_| Error::Timeout(DEADLINE))?;
+        let mut last = last.map_err(|_| Error::timeout(DEADLINE))?;
         let check_in = self.beat(&mut last, at_most, was_cut_off).await?;
         // A witness learns of the new era in one beat, and vouches in the next.
         if check_in.is_witness { self.beat(&mut last, at_most, false).await } else { Ok(check_in) }
@@ -206,7 +205,7 @@ impl Store {
         }
         let call = Call::of("leave_roster").with("p_server", self.0.server.0);
         let left = timeout(LEAVE_WITHIN, pulse.pool.run_for_row(call.select())).await;
-        if let Err(error) = left.unwrap_or(Err(Error::Timeout(LEAVE_WITHIN))) {
+        if let Err(error) = left.unwrap_or(Err(Error::timeout(LEAVE_WITHIN))) {
             tracing::info!(%error, "could not tell the database that this server has stopped");
         }
     }

@@ -381,7 +381,7 @@ impl Simulation {
         let (lands, fails) = (self.millis(0..1000), self.millis(0..1000));
         let error = match self.rng.u32(..4) {
             0 => store::Error::Unreadable("a lasting error".into()),
-            _ => store::Error::Timeout(STORE_DEADLINE),
+            _ => store::Error::timeout(STORE_DEADLINE),
         };
         if !is_cut_off && self.rng.bool() {
             self.after(lands, move |this| drop(run(this)));

@@ -34,7 +34,7 @@ impl Store {
         let prepared = self.prepare(false).await;
         match prepared {
             Ok(()) => self.check_definitions().await?,
-            Err(Error::Unmigrated(_)) if self.0.connector.gate.has_seen_schema() => {}
+            Err(Error::Unmigrated(_)) if self.0.pool.gate.has_seen_schema() => {}
             _ => return prepared,
         }
         self.check_whole(true).await.and(prepared)

@@ -21,7 +21,7 @@ type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 pub struct ConnInfo {
     /// In the order in which to try them. There is at least one.
-    pub(super) targets: Vec<Target>,
+    pub targets: Vec<Target>,
     /// What was passed over, for the log.
     pub notes: Vec<String>,
 }

@@ -14,7 +14,7 @@ use super::{
     relay::{self, Relay, Wire},
     tls, unmet,
 };
-use crate::store::conninfo::{Demand, SslMode, Target};
+use crate::postgres::conninfo::{Demand, SslMode, Target};
 
 pub(super) enum Route {
     Tcp(SocketAddr),

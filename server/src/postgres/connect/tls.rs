@@ -23,7 +23,7 @@ use tokio::{
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::{Protection, files, unmet, verifier::Verifier};
-use crate::store::conninfo::{Demand, Target};
+use crate::postgres::conninfo::{Demand, Target};
 
 /// Its length, and the code that asks for TLS.
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];

@@ -8,7 +8,7 @@ use rustls::{
     sign::CertifiedKey,
 };
 
-use crate::store::conninfo::{Demand, SslMode, Tls};
+use crate::postgres::conninfo::{Demand, SslMode, Tls};
 
 pub(super) enum Authorities {
     None,

@@ -14,7 +14,7 @@ use tokio::{
     time::{Instant, sleep, timeout, timeout_at},
 };
 
-use super::{Error, connect::Hosts, connector::Connector, pool::DEADLINE};
+use super::{DEADLINE, Error, connect::Hosts, connector::Connector};
 use crate::sync::Locked;
 
 const ASK_EVERY: Duration = Duration::from_millis(500);
@@ -28,7 +28,7 @@ pub(super) struct Backend {
 }
 
 #[derive(Default)]
-pub(super) struct Overdue {
+pub struct Overdue {
     /// Dropping a sender closes that connection.
     sessions: Mutex<Vec<(Backend, oneshot::Sender<()>)>>,
     is_asking: watch::Sender<bool>,

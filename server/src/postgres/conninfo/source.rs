@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::ConnInfo;
-use crate::{store::Error, sync::Locked, text::read_text};
+use crate::{postgres::Error, sync::Locked, text::read_text};
 
 #[derive(Clone)]
 pub struct Source {

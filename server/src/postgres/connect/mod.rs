@@ -17,7 +17,7 @@ pub use attempt::Protection;
 use attempt::Route;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use leasehold_proto::dns::Name;
-pub(super) use relay::Relay;
+pub use relay::Relay;
 use sqlx::{
     ConnectOptions, PgConnection, PgPool, Row,
     postgres::{PgConnectOptions, PgListener, PgPoolOptions, PgRow},
@@ -40,7 +40,7 @@ const WHOLE_LOOKUP: Duration = Duration::from_secs(30);
 const TRY_OTHERS_EVERY: Duration = Duration::from_secs(1);
 
 /// The kinds of connection that sqlx makes.
-pub(super) trait Client: Sized + Send {
+pub trait Client: Sized + Send {
     fn open(options: PgConnectOptions) -> impl Future<Output = sqlx::Result<Self>> + Send;
     fn ask(&mut self, sql: &'static str) -> impl Future<Output = sqlx::Result<Vec<PgRow>>> + Send;
 }
@@ -56,7 +56,7 @@ impl Client for PgConnection {
 }
 
 /// A connection that can receive notifications. sqlx gives those only to one from a pool.
-pub(super) struct Listener {
+pub struct Listener {
     pub raw: PgListener,
     pool: PgPool,
 }
@@ -85,7 +85,7 @@ impl Drop for Listener {
 }
 
 /// A connection to a host that takes writes.
-pub(super) struct Session<C> {
+pub struct Session<C> {
     pub client: C,
     /// To be kept for as long as the client.
     pub relay: Option<Relay>,
@@ -102,7 +102,7 @@ pub(super) struct Session<C> {
 
 /// Why a host gave no session.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Miss {
+pub enum Miss {
     #[error("it is read-only")]
     ReadOnly,
     #[error("no answer")]
@@ -111,7 +111,7 @@ pub(super) enum Miss {
     Failed(#[from] sqlx::Error),
 }
 
-pub(super) struct Hosts {
+pub struct Hosts {
     source: Source,
     /// The host to try first, and the address that last led to a primary.
     first: Mutex<(usize, Option<SocketAddr>)>,

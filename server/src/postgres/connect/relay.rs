@@ -14,7 +14,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Client, attempt, login, tls, unmet};
-use crate::store::conninfo::Target;
+use crate::postgres::conninfo::Target;
 
 const BUFFER: usize = 32 * 1024;
 

@@ -19,7 +19,7 @@ use super::{
     chain::{self, Chain},
     files::{self, Authorities},
 };
-use crate::store::conninfo::{SslMode, Target};
+use crate::postgres::conninfo::{SslMode, Target};
 
 #[derive(Debug)]
 pub(super) struct Verifier {

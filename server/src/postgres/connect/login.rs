@@ -21,7 +21,7 @@ use x509_parser::{
 };
 
 use super::{relay::Wire, unmet};
-use crate::store::conninfo::{Demand, Target};
+use crate::postgres::conninfo::{Demand, Target};
 
 /// The codes of Postgres's requests.
 const OK: u32 = 0;
@@ -216,7 +216,7 @@ fn unsupported() -> sqlx::Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Secret, Source};
+    use crate::postgres::{Secret, Source};
 
     #[tokio::test]
     async fn a_server_that_says_yes_without_its_proof_is_refused() {

@@ -18,8 +18,7 @@ use tokio::{
 use super::{
     Error,
     connect::{Hosts, Relay},
-    conninfo::Target,
-    gate::Gate,
+    conninfo::{Source, Target},
     overdue::{Backend, Overdue},
 };
 use crate::sync::Locked;
@@ -34,9 +33,8 @@ const LOOK_FOR_ROOM_EVERY: Duration = Duration::from_millis(50);
 /// A refusal is logged if there has been none for this long.
 const NEWS_AFTER: Duration = Duration::from_secs(60);
 
-pub(super) struct Connector {
+pub struct Connector {
     pub hosts: Hosts,
-    pub gate: Gate,
     pub overdue: Overdue,
     /// A permit for each connection that may yet be opened.
     room: Arc<Semaphore>,
@@ -108,13 +106,12 @@ impl Drop for Busy<'_> {
 }
 
 impl Connector {
-    pub fn new(hosts: Hosts) -> Self {
+    pub fn new(source: Source) -> Self {
         let (room, ready) = (Arc::new(Semaphore::new(0)), Semaphore::new(0));
         let (open, idle, generation, postmaster, refused) = Default::default();
-        let (gate, overdue, in_use, moves) = Default::default();
+        let (overdue, in_use, moves) = Default::default();
         Self {
-            hosts,
-            gate,
+            hosts: Hosts::new(source),
             overdue,
             room,
             open,
@@ -128,16 +125,16 @@ impl Connector {
         }
     }
 
-    pub fn make_room(&self, connections: usize) {
+    pub(super) fn make_room(&self, connections: usize) {
         self.room.add_permits(connections);
     }
 
-    pub fn idle(&self) -> usize {
+    pub(super) fn idle(&self) -> usize {
         self.idle.locked().len()
     }
 
     /// An idle connection, or else the first to be opened or given back.
-    pub async fn take(self: &Arc<Self>) -> Result<Connection, Error> {
+    pub(super) async fn take(self: &Arc<Self>) -> Result<Connection, Error> {
         loop {
             let permit = match self.ready.try_acquire() {
                 Ok(permit) => permit,
@@ -163,7 +160,7 @@ impl Connector {
         }
     }
 
-    pub fn lend(
+    pub(super) fn lend(
         self: &Arc<Self>,
         connection: Connection,
         deadline: tokio::time::Instant,
