@@ -72,7 +72,9 @@ def lock_for(client: leasehold.Client | leasehold.AsyncClient, command: Command)
 
 
 def offer(command: Command) -> dict[str, Any]:
-    return given(command, "job", "ttl", "max_hold", "retries", "cron", "isolated")
+    return given(
+        command, "job", "ttl", "max_hold", "retries", "cron", "isolated", "params", "keep_output"
+    )
 
 
 def count(command: Command, held: Any) -> dict[str, int]:
@@ -89,6 +91,13 @@ def show(command: Command, update: leasehold.Snapshot | leasehold.Event) -> None
     else:
         token = update.holder.token if update.holder else 0
         emit("change", command, kind=update.kind, key=update.key, token=token)
+
+
+def show_run(command: Command, update: leasehold.RunUpdate) -> None:
+    if update.output:
+        emit("output", command, text=update.output)
+    if progress := update.run.progress:
+        emit("progress", command, fraction=progress.fraction, message=progress.message)
 
 
 def check(command: Command, lease: leasehold.Lease | leasehold.AsyncLease) -> None:
@@ -204,6 +213,13 @@ class Blocking:
             self.client.serve(work=partial(self.steps, command), stop=stop, **offer(command))
             emit("served", command)
 
+    def trigger(self, command: Command) -> None:
+        with reporting(command):
+            run = self.client.trigger(**given(command, "job", "args", "on_behalf_of"))
+            for update in self.client.follow(command["job"], run.id):
+                show_run(command, update)
+            emit("finished", command, succeeded=update.run.state == "succeeded")
+
     def steps(self, command: Command, held: leasehold.Lease | leasehold.Leases) -> None:
         if command.get("isolated") and command["work"].get("stubborn"):
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -290,6 +306,13 @@ class Asyncio:
             stop = self.runners[command["id"]]
             await self.client.serve(work=partial(self.steps, command), stop=stop, **offer(command))
             emit("served", command)
+
+    async def trigger(self, command: Command) -> None:
+        with reporting(command):
+            run = await self.client.trigger(**given(command, "job", "args", "on_behalf_of"))
+            async for update in self.client.follow(command["job"], run.id):
+                show_run(command, update)
+            emit("finished", command, succeeded=update.run.state == "succeeded")
 
     async def steps(
         self, command: Command, held: leasehold.AsyncLease | leasehold.AsyncLeases

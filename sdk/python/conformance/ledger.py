@@ -19,9 +19,15 @@ class Ledger:
         self._path, self._name, self._most = work["ledger"], work["name"], work.get("steps")
         self._leases = list(held) if isinstance(held, Iterable) else [held]
         self._steps, self._told = 0, False
+        self._reports = bool(work.get("report"))
 
     def __enter__(self) -> "Ledger":  # noqa: PYI034
         self._write("begin")
+        if self._reports:
+            [lease] = self._leases
+            for name, value in sorted(lease.run.args.items()):
+                print(f"{name}={value}", file=lease.output)
+            lease.progress(0.5, "halfway")
         return self
 
     def __exit__(self, *_: object) -> None:

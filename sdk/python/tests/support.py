@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from http.server import ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import urlencode
 
 import leasehold
 
@@ -55,6 +56,18 @@ def has_runners(client, job):
 
 
 @contextmanager
+def runner(client, work, **options):
+    stop = threading.Event()
+    served = in_thread(client.serve, "job", work, stop=stop, **options)
+    eventually(lambda: has_runners(client, "job"))
+    try:
+        yield
+    finally:
+        stop.set()
+        served.result(PATIENCE)
+
+
+@contextmanager
 def serving(handler, address=("127.0.0.1", 0)):
     with ThreadingHTTPServer(address, handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
@@ -64,10 +77,11 @@ def serving(handler, address=("127.0.0.1", 0)):
             server.shutdown()
 
 
-def fetch(url, method="GET"):
+def fetch(url, form=None, headers=()):
+    request = urllib.request.Request(url, form and urlencode(form).encode(), dict(headers))
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        response = opener.open(urllib.request.Request(url, method=method), timeout=PATIENCE)
+        response = opener.open(request, timeout=PATIENCE)
     except urllib.error.HTTPError as error:
         response = error
     with response:

@@ -19,14 +19,41 @@ EXAMPLES = REPOSITORY / "examples/python"
 
 
 def test_the_web_apps_button_and_schedule_share_one_job(client, start):
-    server, url = gunicorn(start, EXAMPLES / "web", "--workers=2", REPORT_CRON="*/4 * * * * *")
-    eventually(lambda: fetch(f"{url}/run", "POST")[0] == 409)
-    eventually(lambda: "scheduled: succeeded" in fetch(url)[1])
-    eventually(lambda: fetch(f"{url}/run", "POST")[0] == 200)
-    eventually(lambda: "by hand: succeeded" in fetch(url)[1])
+    _, url = gunicorn(start, EXAMPLES / "web", "--workers=2", REPORT_CRON="*/4 * * * * *")
+    eventually(lambda: fetch(f"{url}/run", {"customer": "42"})[0] == 409)
+    eventually(lambda: "all, scheduled: succeeded" in fetch(url)[1])
+    eventually(lambda: fetch(f"{url}/run", {"customer": "42"})[0] == 200)
+    eventually(lambda: "42, for guest: succeeded" in fetch(url)[1])
     eventually(lambda: has_runners(client, "report") == 2)
-    tokens = [int(token) for token in re.findall(r"with token (\d+)", server.output)]
+    runs = [run for run in client.job("report").runs if run.state == "succeeded"]
+    output = "".join(client.output("report", run.id) for run in reversed(runs))
+    tokens = [int(token) for token in re.findall(r"with token (\d+)", output)]
     assert len(set(tokens)) >= 2 and tokens == sorted(tokens)
+
+
+def test_the_web_app_shows_who_asked_how_far_it_is_and_why_it_failed(client, start):
+    _, url = gunicorn(start, EXAMPLES / "web", REPORT_CRON="0 0 29 2 *")
+    eventually(lambda: has_runners(client, "report"))
+
+    def pages_of_a_run(customer):
+        person = {"X-Forwarded-User": "<i>alice</i>"}
+        pages = [fetch(f"{url}/run", {"customer": customer}, person)[1]]
+        run = client.job("report").runs[0]
+        eventually(
+            lambda: pages.append(fetch(f"{url}/runs/{run.id}")[1]) or "refresh" not in pages[-1]
+        )
+        return pages
+
+    # A busy machine may miss the bar of one short run.
+    bar = r'<progress value="0\.\d+"></progress> writing'
+    pages = eventually(lambda: re.search(bar, "".join(each := pages_of_a_run("42"))) and each)
+    assert "42, for &lt;i&gt;alice&lt;/i&gt;: succeeded" in pages[-1]
+    assert "wrote outlook for 42" in pages[-1]
+    failed = pages_of_a_run("<b>x</b>")[-1]
+    assert "LookupError: there is no customer &lt;b&gt;x" in failed and "in build_report" in failed
+    assert not re.search("<[bi]>", failed + fetch(url)[1])
+    assert fetch(f"{url}/run", {"customer": "4" * 3000})[0] == 400
+    assert fetch(f"{url}/runs/none")[0] == 404
 
 
 def test_one_of_three_replicas_migrates(client, start, database):
@@ -108,7 +135,7 @@ def test_the_python_in_the_docs_runs(code, client, request, monkeypatch):
 
     def report_runner():
         if "trigger(" in code:
-            client.serve("report", work, stop=stop)
+            client.serve("report", work, params={"customer": None}, stop=stop)
 
     helpers = [threading.Thread(target=target) for target in (press_the_button, report_runner)]
     for helper in helpers:

@@ -1,10 +1,10 @@
 """Watches, elections and jobs."""
 
 import threading
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import pytest
-from support import PATIENCE, eventually, has_runners, in_thread
+from support import PATIENCE, eventually, in_thread, runner
 
 import leasehold
 
@@ -47,18 +47,6 @@ def test_a_candidate_outlasts_an_outage_and_a_disabled_key(cli, frozen, caplog):
     eventually(lambda: "disabled" in caplog.text)
     cli("enable", "k")
     assert candidate.result(PATIENCE).token > 0
-
-
-@contextmanager
-def runner(client, work, **options):
-    stop = threading.Event()
-    serving = in_thread(client.serve, "job", work, stop=stop, **options)
-    eventually(lambda: has_runners(client, "job"))
-    try:
-        yield
-    finally:
-        stop.set()
-        serving.result(PATIENCE)
 
 
 def test_a_runner_goes_on_after_a_failed_run_and_refuses_a_second_at_once(client, caplog):

@@ -20,11 +20,12 @@ from ._errors import (
     LimitReached,
     NoRunner,
     NoSuchJob,
+    NoSuchRun,
     StaleToken,
     Unavailable,
 )
 from ._guard import current_lease
-from ._records import Event, Holder, Job, LockState, Mark, Run, Snapshot
+from ._records import Event, Holder, Job, LockState, Mark, Progress, Run, RunUpdate, Snapshot
 from ._sync import Client, Lease, Leases, Lock
 
 # Stubs generated from the .proto files are the package `leasehold.v1`, which must stay importable.
@@ -57,7 +58,10 @@ __all__ = [
     "Mark",
     "NoRunner",
     "NoSuchJob",
+    "NoSuchRun",
+    "Progress",
     "Run",
+    "RunUpdate",
     "Snapshot",
     "StaleToken",
     "Unavailable",

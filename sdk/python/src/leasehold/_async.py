@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
 
 from ._client import BaseClient
-from ._core import jobs, operate, reads, runner
+from ._core import follow, jobs, operate, reads, runner
 from ._core.acquire import acquire, give_back
 from ._core.ask import Ask, offer
 from ._core.caller import Caller
 from ._core.hold import Hold
 from ._core.release import release
 from ._errors import Error, Invalid
-from ._guard import Guard, One, Request, Several, as_current
+from ._guard import Guard, One, Request, Several, as_current, as_run
 from ._net.link import Link
 from ._net.waiting import Asyncio, Waiting, settle
-from ._records import Event, Holder, Job, LockState, Mark, Run, Snapshot
+from ._records import Event, Holder, Job, LockState, Mark, Run, RunUpdate, Snapshot
 from ._settings import Duration, check_function, seconds
 
 if TYPE_CHECKING:
@@ -264,6 +264,9 @@ class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
         timezone: str | None = None,
         catch_up: Duration | None = None,
         retries: int = 0,
+        params: Mapping[str, str | None] | None = None,
+        keep_output: bool = False,
+        alert_after: Duration | None = None,
         ttl: Duration | None = None,
         max_hold: Duration | None = None,
         metadata: Mapping[str, str] | None = None,
@@ -276,23 +279,45 @@ class AsyncClient(BaseClient[AsyncLock[AsyncLease], AsyncLock[AsyncLeases]]):
         async def do(hold: Hold) -> None:
             try:
                 async with AsyncLease(link, [hold]) as lease:
-                    with as_current(lease):
+                    with as_run(lease):
                         await work(lease)
             except asyncio.CancelledError as error:
                 if _may_be_cancelled():
                     raise
                 raise Error("the work awaited something that was cancelled") from error
 
-        ask = self._runner(job, offer(cron, timezone, catch_up, retries), ttl, max_hold, metadata)
+        offered = offer(cron, timezone, catch_up, retries, params, keep_output, alert_after)
+        ask = self._runner(job, offered, ttl, max_hold, metadata)
         await runner.serve(link, ask, do, stop, Caller(asyncio.current_task()))
 
-    async def trigger(self, job: str, *, wait: bool = False) -> Run:
+    async def trigger(
+        self,
+        job: str,
+        *,
+        args: Mapping[str, str] | None = None,
+        on_behalf_of: str | None = None,
+        wait: bool = False,
+    ) -> Run:
         """As `Client.trigger`. Cancelling it does not stop the run."""
-        return await jobs.trigger(self._link, job, wait)
+        return await jobs.trigger(self._link, job, wait, args, on_behalf_of)
 
     async def job(self, name: str) -> Job:
         """A job's schedule, runners and recent runs."""
         return await jobs.get(self._link, name)
+
+    async def jobs(self) -> builtins.list[Job]:
+        """The namespace's jobs, in order of name."""
+        return await jobs.every(self._link)
+
+    def follow(self, job: str, run_id: str | None = None) -> AsyncGenerator[RunUpdate, None]:
+        """As `Client.follow`. Cancelling a step ends it, and does not stop the run."""
+        return follow.follow(self._link, job, run_id)
+
+    async def output(
+        self, job: str, run_id: str | None = None, *, attempt: int | None = None
+    ) -> str:
+        """What is kept of a run's output so far: by default, of the latest run and attempt."""
+        return await follow.output(self._link, job, run_id, attempt)
 
     async def stop_run(self, job: str, *, reason: str = "") -> Run | None:
         """As `Client.stop_run`. If it is cancelled, the run may still stop."""

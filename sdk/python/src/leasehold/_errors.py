@@ -54,6 +54,10 @@ class NoSuchJob(Error):
     """No runner has offered the job."""
 
 
+class NoSuchRun(Error):
+    """The run is not among its job's last 20."""
+
+
 class HistoryIncomplete(Error):
     """The history cannot tell who held the key at that time."""
 
@@ -85,6 +89,7 @@ _BY_REASON: dict[str | None, type[Error]] = {
     "LEASE_LOST": LeaseLost,
     "NO_RUNNER": NoRunner,
     "NO_SUCH_JOB": NoSuchJob,
+    "NO_SUCH_RUN": NoSuchRun,
 }
 _BY_GRPC_CODE: dict[int, type[Error]] = {
     **dict.fromkeys((1, 2, 4, 13, 14), Unavailable),

@@ -1,15 +1,17 @@
 """What the blocking and the asyncio leases have in common."""
 
+import traceback
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from math import inf
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TextIO, TypeVar, cast
 
 from ._core.ask import Ask
 from ._core.hold import Hold
 from ._core.release import lost, release
+from ._core.report import Output
 from ._errors import Error, LeaseLost
 from ._native import monotonic
 from ._net.link import Link, log
@@ -106,6 +108,16 @@ class One(Guard):
         """The run that this lease is for, in a job's work."""
         return self._holds[0].run
 
+    @property
+    def output(self) -> TextIO:
+        """A text file for the run's output. Without `keep_output`, what is written is dropped."""
+        return cast(TextIO, Output(self._holds[0].report))
+
+    def progress(self, fraction: float | None = None, message: str = "") -> None:
+        """Says how far the run has come, from 0 to 1. It never blocks or fails."""
+        if report := self._holds[0].report:
+            report.advance(fraction, message)
+
     async def _leave(self, error: BaseException | None, succeeded: bool | None = True) -> None:
         if error is None and self._holds[0].released and self._holds[0].unmarked:
             log.warning("the block released %r itself, so its `once` mark is not done", self.key)
@@ -196,3 +208,16 @@ def as_current(guard: Guard) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+@contextmanager
+def as_run(lease: One) -> Iterator[None]:
+    """A block for a job's work, which keeps a failure's traceback in the run's output."""
+    with as_current(lease):
+        try:
+            yield
+        except BaseException as error:
+            # The first frame is this function's own.
+            frames = error.__traceback__ and error.__traceback__.tb_next
+            traceback.print_exception(type(error), error, frames or None, file=lease.output)
+            raise

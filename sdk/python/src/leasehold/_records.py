@@ -59,6 +59,8 @@ class Event:
     run_id: str
     waited: float | None = None
     """For a grant, the seconds that its caller stood in line, if it did."""
+    on_behalf_of: str = ""
+    """For a trigger, the person for whom its `actor` said that it acted."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,15 @@ class Mark:
     once: str
     until: datetime | None
     """None if it stays done until it is forgotten."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a run's work last reported."""
+
+    fraction: float | None
+    """From 0 to 1, if the work can tell."""
+    message: str
 
 
 @dataclass(frozen=True)
@@ -94,6 +105,28 @@ class Run:
     stop_time: datetime | None = None
     timed_out: bool = False
     """It reached its `max_hold`."""
+    args: dict[str, str] = field(default_factory=dict, hash=False)
+    """A value for each parameter. Empty for a viewer."""
+    on_behalf_of: str = ""
+    progress: Progress | None = None
+    too_long: bool = False
+    """It has been under way for longer than its runner's `alert_after`."""
+
+    @property
+    def has_ended(self) -> bool:
+        return self.state not in ("pending", "running")
+
+
+@dataclass(frozen=True)
+class RunUpdate:
+    """A run as it stands, and what it has written since the last update."""
+
+    run: Run
+    attempt: int
+    """The attempt that wrote `output`."""
+    output: str
+    skipped: int
+    """How many bytes before `output` were not kept."""
 
 
 @dataclass(frozen=True)
@@ -109,6 +142,8 @@ class Job:
     runners_disagree: bool = False
     """Its runners offer different schedules."""
     warnings: list[str] = field(default_factory=list)
+    params: dict[str, str | None] = field(default_factory=dict)
+    """Each parameter's default, or None if it is required. Empty for a viewer."""
 
 
 def parse_time(text: str | None) -> datetime | None:
@@ -163,10 +198,12 @@ def parse_event(event: Json) -> Event:
         actor=event["actor"],
         run_id=event["runId"],
         waited=parse_seconds(event["waited"]) if "waited" in event else None,
+        on_behalf_of=event.get("onBehalfOf", ""),
     )
 
 
 def parse_run(run: Json) -> Run:
+    progress = run.get("progress")
     return Run(
         id=run["runId"],
         state=_word(run["state"], "RUN_STATE_"),
@@ -183,6 +220,10 @@ def parse_run(run: Json) -> Run:
         stopping=run.get("stopping", False),
         stop_time=parse_time(run.get("stopTime")),
         timed_out=run.get("timedOut", False),
+        args=run.get("args", {}),
+        on_behalf_of=run.get("onBehalfOf", ""),
+        progress=Progress(progress.get("fraction"), progress["message"]) if progress else None,
+        too_long=run.get("tooLong", False),
     )
 
 
@@ -196,4 +237,5 @@ def parse_job(job: Json) -> Job:
         runs=[parse_run(run) for run in job["runs"]],
         runners_disagree=job.get("runnersDisagree", False),
         warnings=job.get("warnings", []),
+        params={each["name"]: each.get("defaultValue") for each in job.get("parameters", [])},
     )

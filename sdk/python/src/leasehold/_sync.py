@@ -16,17 +16,17 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar
 
 from ._client import BaseClient
-from ._core import jobs, operate, reads, runner
+from ._core import follow, jobs, operate, reads, runner
 from ._core.acquire import acquire, give_back
 from ._core.ask import Ask, offer
 from ._core.caller import Caller
 from ._core.hold import Hold
 from ._core.release import release
 from ._errors import Invalid
-from ._guard import Guard, One, Request, Several, as_current
+from ._guard import Guard, One, Request, Several, as_current, as_run
 from ._native import greenlet, monotonic
 from ._net.waiting import Blocking, Waiting, iterate, run
-from ._records import Event, Holder, Job, LockState, Mark, Run, Snapshot
+from ._records import Event, Holder, Job, LockState, Mark, Run, RunUpdate, Snapshot
 from ._settings import Duration, check_flag, check_function, seconds
 
 if TYPE_CHECKING:
@@ -225,6 +225,9 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
         timezone: str | None = None,
         catch_up: Duration | None = None,
         retries: int = 0,
+        params: Mapping[str, str | None] | None = None,
+        keep_output: bool = False,
+        alert_after: Duration | None = None,
         ttl: Duration | None = None,
         max_hold: Duration | None = None,
         metadata: Mapping[str, str] | None = None,
@@ -234,6 +237,8 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
         """Runs a job: calls `work` for each run that comes here, until `stop` is set.
 
         An exception from `work` fails that run, and is logged. It outlasts outages.
+        `params` gives each parameter's default, or None if a trigger must supply it.
+        With `keep_output`, the service keeps `lease.output` and a failure's traceback.
         With `isolated`, each run is in a forked process, which is ended if its lease is lost.
         """
         check_function("work", work)
@@ -248,7 +253,7 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
         link = self._link
 
         def call(lease: Lease) -> None:
-            with as_current(lease):
+            with as_run(lease):
                 _require_finished(work, work(lease))
 
         async def do(hold: Hold) -> None:
@@ -258,16 +263,39 @@ class Client(BaseClient[Lock[Lease], Lock[Leases]]):
                 else:
                     call(lease)
 
-        ask = self._runner(job, offer(cron, timezone, catch_up, retries), ttl, max_hold, metadata)
+        offered = offer(cron, timezone, catch_up, retries, params, keep_output, alert_after)
+        ask = self._runner(job, offered, ttl, max_hold, metadata)
         run(runner.serve(link, replace(ask, isolated=isolated), do, stop, Caller()))
 
-    def trigger(self, job: str, *, wait: bool = False) -> Run:
+    def trigger(
+        self,
+        job: str,
+        *,
+        args: Mapping[str, str] | None = None,
+        on_behalf_of: str | None = None,
+        wait: bool = False,
+    ) -> Run:
         """Starts a run, or raises `Held` if one is under way. With `wait`, returns when it ends."""
-        return run(jobs.trigger(self._link, job, wait))
+        return run(jobs.trigger(self._link, job, wait, args, on_behalf_of))
 
     def job(self, name: str) -> Job:
         """A job's schedule, runners and recent runs."""
         return run(jobs.get(self._link, name))
+
+    def jobs(self) -> builtins.list[Job]:
+        """The namespace's jobs, in order of name."""
+        return run(jobs.every(self._link))
+
+    def follow(self, job: str, run_id: str | None = None) -> Generator[RunUpdate, None, None]:
+        """A run's output and changes, through all its attempts, until it has ended.
+
+        By default it is the latest run that started. A viewer gets no output.
+        """
+        return iterate(follow.follow(self._link, job, run_id))
+
+    def output(self, job: str, run_id: str | None = None, *, attempt: int | None = None) -> str:
+        """What is kept of a run's output so far: by default, of the latest run and attempt."""
+        return run(follow.output(self._link, job, run_id, attempt))
 
     def stop_run(self, job: str, *, reason: str = "") -> Run | None:
         """Stops the job's present run, which is not tried again. `None` if there is no such run."""

@@ -5,6 +5,7 @@ import socket
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from math import inf
+from types import UnionType
 
 from .._errors import Invalid
 from .._records import Json, parse_seconds
@@ -73,7 +74,7 @@ def terms(
         raise Invalid("once must not be empty")
     return {
         "owner": owner,
-        "metadata": _entries(metadata),
+        "metadata": entries("metadata", metadata),
         "ttl": _span("ttl", ttl),
         "maxHold": _span("max_hold", max_hold),
         "minHold": _span("min_hold", min_hold or None),
@@ -84,7 +85,17 @@ def terms(
     }
 
 
-def offer(cron: str | None, timezone: str | None, catch_up: Duration | None, retries: int) -> Json:
+def offer(
+    cron: str | None,
+    timezone: str | None,
+    catch_up: Duration | None,
+    retries: int,
+    params: Mapping[str, str | None] | None,
+    keep_output: bool,
+    alert_after: Duration | None,
+) -> Json:
+    check_flag("keep_output", keep_output)
+    defaults = entries("params", params, str | None) or {}
     check_text("cron", cron)
     check_text("timezone", timezone)
     check_number("retries", retries)
@@ -94,18 +105,24 @@ def offer(cron: str | None, timezone: str | None, catch_up: Duration | None, ret
         "timeZone": timezone,
         "catchUp": _span("catch_up", catch_up),
         "retries": retries or None,
+        "parameters": [{"name": name, "defaultValue": defaults[name]} for name in defaults] or None,
+        "keepOutput": bool(keep_output) or None,
+        "alertAfter": _span("alert_after", alert_after),
     }
 
 
-def _entries(metadata: Mapping[str, str] | None) -> Json | None:
-    if metadata is None:
+def entries(
+    what: str, given: Mapping[str, object] | None, values: type | UnionType = str
+) -> Json | None:
+    """None if there are none, so that the field stays out of the request."""
+    if given is None:
         return None
-    if not isinstance(metadata, Mapping):
-        raise Invalid(f"metadata must be a dict of strings; it is {metadata!r}")
-    for name, value in metadata.items():
-        if not (isinstance(name, str) and isinstance(value, str)):
-            raise Invalid(f"metadata must hold only strings; it has {name!r}: {value!r}")
-    return dict(metadata) or None
+    if not isinstance(given, Mapping):
+        raise Invalid(f"{what} must be a dict of strings; it is {given!r}")
+    for name, value in given.items():
+        if not (isinstance(name, str) and isinstance(value, values)):
+            raise Invalid(f"{what} must hold only strings; it has {name!r}: {value!r}")
+    return dict(given.items()) or None
 
 
 def _span(name: str, value: Duration | None) -> str | None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from .._native import monotonic
 from .._records import Json, Run
 from .caller import Caller
+from .report import Report
 
 if TYPE_CHECKING:
     from .._net.servers import Service
@@ -103,6 +104,7 @@ class Hold:
         self.seats: float = 1
         """How many holders it allows on its key, itself included."""
         self.run: Run | None = None
+        self.report: Report | None = None
         self.deadline = grant.deadline
         self.due = grant.sent + grant.valid_for - grant.span + grant.interval
         self.attempt: float | None = None

@@ -1,15 +1,17 @@
 """Starting, following and stopping a job's runs."""
 
 import uuid
+from collections.abc import Mapping
 from contextlib import aclosing
 from dataclasses import replace
 from math import inf
 
-from .._errors import Error
+from .._errors import NoSuchRun
 from .._net.link import Link, Retry
 from .._records import Event, Job, Run, parse_job, parse_run
-from .._settings import check_flag
-from .reads import watch
+from .._settings import check_flag, check_text
+from .ask import entries
+from .reads import pages, watch
 
 _ENDINGS = {"expired": "lost", "revoked": "lost", "lapsed": "lapsed", "skipped": "skipped"}
 
@@ -18,16 +20,24 @@ async def get(link: Link, name: str, retry: Retry | None = None) -> Job:
     return parse_job((await link.call("GetJob", {"job": name}, retry))["job"])
 
 
-async def trigger(link: Link, name: str, wait: bool) -> Run:
+async def every(link: Link) -> list[Job]:
+    return [parse_job(job) for job in await pages(link, "ListJobs", {}, "jobs")]
+
+
+async def trigger(
+    link: Link, name: str, wait: bool, args: Mapping[str, str] | None, on_behalf_of: str | None
+) -> Run:
     check_flag("wait", wait)
-    answer = await link.change("Trigger", {"job": name, "requestId": str(uuid.uuid4())})
+    check_text("on_behalf_of", on_behalf_of)
+    request = {"job": name, "args": entries("args", args), "onBehalfOf": on_behalf_of or None}
+    answer = await link.change("Trigger", request | {"requestId": str(uuid.uuid4())})
     run = Run(answer["runId"])
     if not wait:
         return run
     # Events say when to look, and the job's record says what happened: a lease that never reached
     # its runner ends like any other, but its run is pending again. A stopped run's work may go on.
     async with aclosing(watch(link, name, None, int(answer["revision"]))) as updates:
-        while run.state in ("pending", "running"):
+        while not run.has_ended:
             update = await anext(updates)
             if isinstance(update, Event) and update.run_id != run.id:
                 continue
@@ -37,13 +47,13 @@ async def trigger(link: Link, name: str, wait: bool) -> Run:
             elif isinstance(update, Event):
                 run = _after(run, update)
             else:
-                raise Error("the run is no longer among the job's recent runs")
+                raise NoSuchRun("the run is no longer among the job's recent runs")
     return run
 
 
 async def stop_run(link: Link, name: str, reason: str) -> Run | None:
     for run in (await get(link, name)).runs:
-        if run.state in ("pending", "running"):
+        if not run.has_ended:
             answer = await link.change("StopRun", {"job": name, "runId": run.id, "reason": reason})
             stopped = parse_run(answer["run"])
             return stopped if stopped.stopped_by else None

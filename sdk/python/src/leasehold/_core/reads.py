@@ -36,7 +36,7 @@ async def check(link: Link, key: str, token: int) -> bool:
 
 
 async def locks(link: Link, prefix: str) -> list[LockState]:
-    return [parse_lock(lock) for lock in await _pages(link, "List", {"prefix": prefix}, "locks")]
+    return [parse_lock(lock) for lock in await pages(link, "List", {"prefix": prefix}, "locks")]
 
 
 async def history(
@@ -62,18 +62,18 @@ async def history(
     filters = {name: value for name, value in filters.items() if value}
     # Older servers have only History.
     method, most = "SearchHistory" if filters else "History", inf if limit is None else limit
-    events = await _pages(link, method, {"key": key, **filters}, "events", most)
+    events = await pages(link, method, {"key": key, **filters}, "events", most)
     return [parse_event(event) for event in events]
 
 
 async def holders_at(link: Link, key: str, time: datetime) -> list[Holder]:
     request = {"key": key, "time": _timestamp("time", time)}
-    leases = await _pages(link, "ListPastHolders", request, "holders", most=None)
+    leases = await pages(link, "ListPastHolders", request, "holders", most=None)
     return [parse_holder(lease) for lease in leases]
 
 
 async def marks(link: Link, prefix: str) -> list[Mark]:
-    found = await _pages(link, "ListMarks", {"prefix": prefix}, "marks")
+    found = await pages(link, "ListMarks", {"prefix": prefix}, "marks")
     return [Mark(mark["key"], mark["once"], parse_time(mark.get("expireTime"))) for mark in found]
 
 
@@ -84,7 +84,7 @@ def _timestamp(name: str, time: object) -> str:
     return time.astimezone(timezone.utc).isoformat()
 
 
-async def _pages(
+async def pages(
     link: Link, method: str, request: Json, field: str, most: float | None = inf
 ) -> list[Json]:
     """`most` is None for a call that takes no page size."""

@@ -1,11 +1,13 @@
 """Ending leases, and saying how their work went."""
 
 import re
+from math import inf
 
 from .._errors import LeaseLost
 from .._native import monotonic
 from .._net.keeper import keeper
 from .._net.link import MAX_BATCH, Link, Retry
+from .._net.reporting import time_to_finish
 from .._records import Json
 from .._settings import check_flag, check_text
 from .hold import ENDED, Hold
@@ -34,14 +36,16 @@ async def release(
         keeper().forget(hold)
         hold.lose("it was released")
     # Work that lost a lease may have stopped halfway, so it must not mark a `once` as done.
-    report = _report(False if losses and succeeded else succeeded, message)
-    keeper().release(link.service, [hold.request(**report) for hold in losses], after=losses)
+    outcome = _outcome(False if losses and succeeded else succeeded, message)
+    keeper().release(link.service, [hold.request(**outcome) for hold in losses], after=losses)
     held = [hold for hold in holds if hold not in losses]
     until = 0 if hurry else max((hold.deadline for hold in held), default=0)
     retry = Retry(link, until=max(until, monotonic() + 1), patient=True)
     try:
+        for hold in held:
+            await _finish_report(link, hold, hurry)
         while batch := held[:MAX_BATCH]:
-            request = {"requests": [hold.request(**report) for hold in batch]}
+            request = {"requests": [hold.request(**outcome) for hold in batch]}
             answer = await link.call("BatchRelease", request, retry)
             del held[:MAX_BATCH]
             for hold, response in zip(batch, answer["responses"], strict=True):
@@ -51,19 +55,27 @@ async def release(
         if not losses:
             raise
     finally:
-        keeper().release(link.service, [hold.request(**report) for hold in held])
+        keeper().release(link.service, [hold.request(**outcome) for hold in held], after=held)
     if losses:
         raise lost(*next(iter(losses.items())))
 
 
-def _report(succeeded: bool | None, message: str) -> Json:
+async def _finish_report(link: Link, hold: Hold, hurry: bool) -> None:
+    """The service takes no output or progress after the release."""
+    end = monotonic() + min(time_to_finish(hold), 1 if hurry else inf)
+    # It polls, since the renewing thread cannot safely wake a greenlet.
+    while hold.report and not hold.report.is_settled and monotonic() < end:
+        await link.waiting.sleep(0.005)
+
+
+def _outcome(succeeded: bool | None, message: str) -> Json:
     """No message can make a release fail."""
-    report = {}
+    fields = {}
     if succeeded is not None:
-        report["outcome"] = "OUTCOME_SUCCEEDED" if succeeded else "OUTCOME_FAILED"
+        fields["outcome"] = "OUTCOME_SUCCEEDED" if succeeded else "OUTCOME_FAILED"
     if message:
         text = re.sub(r"[\x00-\x08\x0b-\x1f]", " ", message[:_MAX_MESSAGE_BYTES])
-        report["message"] = text.encode(errors="replace")[:_MAX_MESSAGE_BYTES].decode(
+        fields["message"] = text.encode(errors="replace")[:_MAX_MESSAGE_BYTES].decode(
             errors="ignore"
         )
-    return report
+    return fields

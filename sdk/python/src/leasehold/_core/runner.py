@@ -14,6 +14,8 @@ from .acquire import collect, give_back, withdraw
 from .ask import Ask
 from .caller import Caller
 from .hold import Hold, Id
+from .release import release
+from .report import Report
 
 Work = Callable[[Hold], Awaitable[None]]
 """Does a run's work in a block on its lease."""
@@ -30,7 +32,7 @@ async def serve(link: Link, ask: Ask, work: Work, stop: Flag | None, caller: Cal
         raise Invalid(f"stop must be an Event; it is {stop!r}")
     keeper().start()
     name, runner_id, lease_id = ask.keys[0], Id(), Id()
-    retry, reports = Retry(link, limit=inf, patient=True), _Reports(ask)
+    retry, notices = Retry(link, limit=inf, patient=True), _Notices(ask)
     try:
         while not (stop and stop.is_set()):
             if runner_id.is_inherited:
@@ -38,7 +40,7 @@ async def serve(link: Link, ask: Ask, work: Work, stop: Flag | None, caller: Cal
             attempt, request = Attempt(link), ask.request(lease_id) | {"runnerId": runner_id.text}
             try:
                 answer = await attempt.call("NextRun", request, timeout=LONGEST_POLL)
-                reports.answered(answer)
+                notices.answered(answer)
                 leases = [answer["lease"]] if "lease" in answer else []
                 holds = await collect(link, ask, caller, lease_id, attempt.started, answer, leases)
             except LeaseLost:
@@ -46,14 +48,14 @@ async def serve(link: Link, ask: Ask, work: Work, stop: Flag | None, caller: Cal
                 lease_id = Id()
                 continue
             except (Unavailable, LimitReached) as error:
-                reports.failed(error)
+                notices.failed(error)
                 await retry.pause(error)
                 continue
             except Error as error:
                 # What the service once accepted is refused only by a slip or a rollback there.
-                if not reports.was_answered:
+                if not notices.was_answered:
                     raise
-                reports.failed(error)
+                notices.failed(error)
                 link.service.move_on(attempt.turn)
                 await link.waiting.sleep(1)
                 continue
@@ -64,7 +66,8 @@ async def serve(link: Link, ask: Ask, work: Work, stop: Flag | None, caller: Cal
                 give_back(link, holds)
             elif holds:
                 holds[0].run = parse_run(answer["run"])
-                await _run(link, holds[0], work)
+                holds[0].report = Report(keeps_output=bool(ask.terms["keepOutput"]))
+                await _run(link, ask, holds[0], work)
     finally:
         try:
             # One round of the servers is enough, since the runner is soon forgotten anyway.
@@ -77,8 +80,14 @@ async def serve(link: Link, ask: Ask, work: Work, stop: Flag | None, caller: Cal
             withdraw(link, ask.keys, lease_id)
 
 
-async def _run(link: Link, hold: Hold, work: Work) -> None:
+async def _run(link: Link, ask: Ask, hold: Hold, work: Work) -> None:
+    assert hold.run
     try:
+        for name in (parameter["name"] for parameter in ask.terms["parameters"] or ()):
+            if name not in hold.run.args:
+                why = f"the run came without the argument {name}: a server is older than 0.1.2"
+                await release(link, [hold], False, why)
+                raise Error(why)
         keeper().attend(hold)
         await work(hold)
     except Exception:  # noqa: BLE001
@@ -89,7 +98,7 @@ async def _run(link: Link, hold: Hold, work: Work) -> None:
             give_back(link, [hold])
 
 
-class _Reports:
+class _Notices:
     """Logs what the service says to a runner, each thing once."""
 
     def __init__(self, ask: Ask) -> None:

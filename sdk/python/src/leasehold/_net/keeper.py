@@ -26,6 +26,7 @@ from .._native import monotonic
 from .._records import Json
 from .attendance import Attendance
 from .link import MAX_BATCH, Attempt, Link, Retry, log
+from .reporting import Reporting
 from .review import review
 from .servers import Service
 from .waiting import Address, Asyncio
@@ -68,7 +69,7 @@ class Keeper:
         self._timer: asyncio.TimerHandle | None = None
         self._waiting = _Background()
         self._tasks: set[asyncio.Task[None]] = set()
-        self._attended: dict[Hold, asyncio.Task[None]] = {}
+        self._attended: dict[Hold, asyncio.Future[Any]] = {}
         self._unsent: set[object] = set()
         self._turns: WeakKeyDictionary[Service, asyncio.Semaphore] = WeakKeyDictionary()
 
@@ -99,7 +100,7 @@ class Keeper:
                 self._wake = hold.due
 
     def attend(self, hold: Hold) -> None:
-        """Attends the lease's run until the lease is released."""
+        """Attends the lease's run, and sends its report, until the lease is released."""
         self._loop.call_soon_threadsafe(self._attend, hold)
 
     def review(self, service: Service) -> None:
@@ -175,8 +176,10 @@ class Keeper:
         task.add_done_callback(self._tasks.discard)
 
     def _attend(self, hold: Hold) -> None:
-        attendance = Attendance(Link(hold.service, self._waiting), hold)
-        task = self._attended[hold] = self._loop.create_task(attendance.run())
+        assert hold.report
+        link = Link(hold.service, self._waiting)
+        duties = Attendance(link, hold).run(), Reporting(link, hold, hold.report).run()
+        task = self._attended[hold] = asyncio.gather(*duties)
         task.add_done_callback(lambda _: self._attended.pop(hold))
 
     def _tick(self) -> None:

@@ -39,8 +39,8 @@ _LATE_HEARTBEAT = 6.0
 # The service hangs up on a larger one before it is all sent, which would look like an outage.
 _LARGEST_BODY = 4 << 20
 _SERVICES = {
-    **dict.fromkeys(["Trigger", "GetJob", "StopRun", "DeleteJob"], "Job"),
-    **dict.fromkeys(["NextRun", "AttendRun", "LeaveJob"], "Job"),
+    **dict.fromkeys(["Trigger", "GetJob", "ListJobs", "ReadOutput", "StopRun", "DeleteJob"], "Job"),
+    **dict.fromkeys(["NextRun", "AttendRun", "AppendOutput", "ReportProgress", "LeaveJob"], "Job"),
     **dict.fromkeys(["Revoke", "Disable", "Enable", "Forget"], "Admin"),
 }
 
