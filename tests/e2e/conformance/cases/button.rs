@@ -62,7 +62,11 @@ pub async fn a_run_gets_its_arguments_in_each_attempt_and_is_followed_to_its_end
     let retry = ledger.begun(JOB, 1).await;
     ledger.finish(&retry);
     seen.until(&call, |seen| seen.succeeded.is_some()).await;
-    assert_eq!((seen.succeeded, seen.output), (Some(true), arguments_as_output().repeat(2)));
+    assert_eq!(seen.succeeded, Some(true));
+    // A client may end a failed attempt's output with the failure's traceback.
+    let parts: Vec<&str> = seen.output.split(arguments_as_output().as_str()).collect();
+    let ["", trace, ""] = parts[..] else { panic!("not the output of two attempts: {seen:?}") };
+    assert!(trace.is_empty() || trace.contains("planned failure"), "{seen:?}");
     let run = operator.ended_run(&retry).await;
     assert_eq!(run.on_behalf_of, "alice");
     assert!(!["", "alice"].contains(&run.triggered_by.as_str()), "{run:?}");
