@@ -56,9 +56,9 @@ def has_runners(client, job):
 
 
 @contextmanager
-def runner(client, work, **options):
+def runner(client, work, serve=None, **options):
     stop = threading.Event()
-    served = in_thread(client.serve, "job", work, stop=stop, **options)
+    served = in_thread(serve or client.serve, "job", work, stop=stop, **options)
     eventually(lambda: has_runners(client, "job"))
     try:
         yield

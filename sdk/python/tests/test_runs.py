@@ -5,12 +5,12 @@ import os
 import signal
 import threading
 import time
-from contextlib import contextmanager
 from decimal import Decimal
+from functools import partial
 from math import nan
 
 import pytest
-from support import PATIENCE, eventually, has_runners, in_thread, runner
+from support import PATIENCE, eventually, runner
 
 import leasehold
 from leasehold import Progress
@@ -24,25 +24,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning
 def serve(request, client, async_client):
     """A block during which `work` is served. Under asyncio the work blocks its event loop."""
 
-    @contextmanager
-    def under_asyncio(work, **options):
+    def under_asyncio(job, work, **options):
         async def awaited(lease):
             work(lease)
 
-        stop = threading.Event()
-        served = in_thread(asyncio.run, async_client.serve("job", awaited, stop=stop, **options))
-        eventually(lambda: has_runners(client, "job"))
-        try:
-            yield
-        finally:
-            stop.set()
-            served.result(PATIENCE)
+        asyncio.run(async_client.serve(job, awaited, **options))
 
     if request.param == "asyncio":
-        return under_asyncio
-    return lambda work, **options: runner(
-        client, work, isolated=request.param == "isolated", **options
-    )
+        return partial(runner, client, serve=under_asyncio)
+    return partial(runner, client, isolated=request.param == "isolated")
 
 
 def test_blocked_work_is_followed_and_its_traceback_is_kept(client, serve, tmp_path):
