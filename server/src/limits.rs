@@ -38,7 +38,7 @@ pub const CALL_BYTES: usize = 32 << 20;
 /// leave at once, their rows must be deleted within the promised 5 s.
 pub const EXTRA_ROWS: usize = 6000;
 /// The part of them that no waiter gets on arrival, so that those who came too late cannot starve.
-pub const RESERVED_ROWS: usize = 2000;
+pub const HEADROOM_ROWS: usize = 2000;
 /// A job's runners share its row too.
 pub const RUNNERS_PER_JOB: usize = 1000;
 /// Items in a page, so that no read holds a connection for long.
@@ -92,8 +92,8 @@ pub const LONGEST_HOLD_UP: Duration = Duration::from_millis(4800);
 
 /// How long a runner counts as connected after its last call: three missed polls.
 pub const RUNNER_LIFE: Duration = Duration::from_secs(10);
-/// How often a runner at rest rewrites its job. Servers before 0.1.2 count it as connected for so long.
-pub const RUNNER_REST: Duration = Duration::from_secs(600);
+/// How often a steady runner rewrites its job. Servers before 0.1.2 count it as connected for so long.
+pub const STEADY_REWRITE_EVERY: Duration = Duration::from_secs(600);
 /// How long a run waits for a runner. It covers a pod's restart, and never fires hours late.
 pub const RUN_PATIENCE: Duration = Duration::from_secs(30);
 /// How long a Trigger's request id is remembered. No retry is later.

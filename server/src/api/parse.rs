@@ -202,7 +202,7 @@ impl Api {
         };
         let lease_id =
             if request.lease_id.is_empty() { secret.to_string() } else { request.lease_id };
-        Ok((Ask { id: LeaseId::of(secret), attempt: self.engine.attempt(), terms }, lease_id))
+        Ok((Ask { id: LeaseId::of(secret), call_id: self.engine.next_call_id(), terms }, lease_id))
     }
 
     pub(super) fn renewal(&self, request: &v1::RenewRequest) -> Result<Command, Status> {

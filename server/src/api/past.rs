@@ -47,11 +47,12 @@ impl Api {
         };
         let (events, next_page_token) =
             self.page_of_events(scope, &filter, (request.page_size, &request.page_token)).await?;
-        let doubt = match start.or(end).filter(|_| next_page_token.is_empty()) {
-            Some(time) => self.engine.doubt(&scope.namespace, time).await?,
+        let history_gap = match start.or(end).filter(|_| next_page_token.is_empty()) {
+            Some(time) => self.engine.history_gap(&scope.namespace, time).await?,
             None => None,
         };
-        let warning = doubt.map(|doubt| format!("events may be missing: {}", cause(doubt)));
+        let warning =
+            history_gap.map(|history_gap| format!("events may be missing: {}", cause(history_gap)));
         Ok(v1::SearchHistoryResponse {
             events,
             next_page_token,
@@ -76,7 +77,7 @@ impl Api {
         let page = self.engine.past_holders(&scope.namespace, &key, time, from).await?;
         let page = page.ok_or_else(|| invalid("time", format!("is in the future: {time}")))?;
         let has_holder = had_holder == Some(true) || !page.leases.is_empty();
-        let warning = match page.doubt.map(cause) {
+        let warning = match page.history_gap.map(cause) {
             None => String::new(),
             Some(cause) if has_holder => format!("other holders may be missing: {cause}"),
             Some(cause) => {

@@ -1,4 +1,4 @@
-//! One command on its way through a lane, and how it ends.
+//! A call: one command on its way through a lane, and the answer or error that ends it.
 
 use std::{
     sync::Arc,
@@ -13,8 +13,8 @@ use crate::{
     store,
 };
 
-/// How long a call that is not in line is tried before it is given up.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a call that is not in line is retried before it fails with `Error::TooSlow`.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -63,11 +63,12 @@ impl From<Reached> for Error {
     }
 }
 
-/// A reading of the database's clock, taken some time after `asked`.
+/// The database's clock and the namespace's revision, as a load or a commit read them.
 #[derive(Clone, Copy, Debug)]
-pub struct Reading {
+pub struct ClockReading {
     pub clock: Time,
-    pub asked: Instant,
+    /// When this server sent the statement. The database read its clock some time later.
+    pub sent: Instant,
     pub revision: Revision,
 }
 
@@ -75,13 +76,13 @@ pub struct Reading {
 #[derive(Debug)]
 pub struct Answer {
     pub reply: Reply,
-    pub reading: Reading,
+    pub reading: ClockReading,
 }
 
 impl Answer {
-    /// By this server's clock, no lease in the reply ends before then.
+    /// The instant, by this server's clock, before which no lease in the reply ends.
     pub fn safe_until(&self) -> Option<Instant> {
-        Some(self.reading.asked + self.reply.expiry()?.since(self.reading.clock))
+        Some(self.reading.sent + self.reply.expiry()?.since(self.reading.clock))
     }
 
     /// A lease that ran out while its commit was being flushed is not handed out.
@@ -94,31 +95,35 @@ impl Answer {
     }
 }
 
-/// Each has its own allowance of calls in flight, so that a flood of newcomers can neither cost a
-/// lease nor keep an operator from ending the flood.
+/// Each class of call has its own quota of calls in flight. So a flood of Acquires can neither cost
+/// a holder its lease nor keep an operator from ending the flood.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Class {
+    /// Renew, Release and AttendRun.
     Holder,
-    Newcomer,
-    /// Readers and operators.
-    Onlooker,
+    /// A call that asks for a lease.
+    Acquirer,
+    /// Reads, and operators' calls.
+    Other,
 }
 
 impl Class {
     pub fn of(command: &Command) -> Self {
         match command {
             Command::Renew { .. } | Command::Release(_) | Command::AttendRun { .. } => Self::Holder,
-            _ if command.ask().is_some() => Self::Newcomer,
-            _ => Self::Onlooker,
+            _ if command.ask().is_some() => Self::Acquirer,
+            _ => Self::Other,
         }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Stage {
+    /// In one of the lane's three queues, for a later round.
     Queued,
+    /// In the round that is under way.
     Deciding,
-    /// In line, with nothing to do until its key changes. Or a suspect, waiting for its own round.
+    /// In no queue: a waiter until its key changes, or a quarantined give-back until its retry.
     Parked,
 }
 
@@ -127,22 +132,27 @@ pub(super) struct Call {
     pub command: Command,
     /// None for the engine's own commands.
     pub answer: Option<oneshot::Sender<Result<Answer, Error>>>,
-    /// Its share of the limit on calls in flight, which a cancelled call keeps until it is undone.
+    /// The call's permit from its quota. A cancelled call passes the permit on to its give-back.
     pub _permit: Option<Arc<Permit>>,
     pub received: Instant,
+    /// When a waiting Acquire stops waiting.
     pub wait_until: Option<Instant>,
-    pub give_up: Instant,
+    /// After this, a call that must be retried fails instead, unless it `outlasts_outages`.
+    pub give_up_at: Instant,
     pub stage: Stage,
-    /// Set while it has rows in line.
+    /// The call's place in line, while the call has rows in `waiters`.
     pub ticket: Option<Revision>,
-    /// The keys in whose lines those are.
+    /// The keys in whose lines the call stands.
     pub lines: Vec<Key>,
+    /// How many commits in a row have conflicted on this call's group.
     pub conflicts: u32,
+    /// The call may not be decided on cached keys: it is a retry, or it names a mark.
     pub must_load: bool,
-    /// The rounds that decided it and have not settled, or never will. Each may have granted its keys.
-    pub doubts: u32,
-    /// A give-back that was in a round which failed for good, and may have been the cause.
-    pub is_suspect: bool,
+    /// How many rounds decided the call and have not settled, or failed and never will. Each of
+    /// those rounds may have committed a grant.
+    pub unsettled_rounds: u32,
+    /// The call is a give-back whose round failed with a permanent error, which it may have caused.
+    pub is_quarantined: bool,
 }
 
 impl Call {
@@ -154,18 +164,18 @@ impl Call {
             _permit: None,
             received: now,
             wait_until: None,
-            give_up: now + PATIENCE,
+            give_up_at: now + GIVE_UP_AFTER,
             stage: Stage::Queued,
             ticket: None,
             lines: Vec::new(),
             conflicts: 0,
-            doubts: 0,
-            is_suspect: false,
+            unsettled_rounds: 0,
+            is_quarantined: false,
         }
     }
 
-    /// Holders go before all others.
-    pub fn is_urgent(&self) -> bool {
+    /// Holders' calls have a queue of their own, and their rounds go first for a connection.
+    pub fn is_from_holder(&self) -> bool {
         Class::of(&self.command) == Class::Holder
     }
 
@@ -173,7 +183,8 @@ impl Call {
         self.ticket.is_some() && matches!(&self.command, Command::Acquire(acquire) if acquire.wait)
     }
 
-    /// A waiter keeps its place, and what a caller left behind must go however late.
+    /// Whether the call is retried for as long as the database is down. A waiter must keep its
+    /// place in line, and a give-back must happen however late.
     pub fn outlasts_outages(&self) -> bool {
         self.is_waiting() || self.is_give_back()
     }
@@ -182,16 +193,18 @@ impl Call {
         matches!(self.command, Command::GiveBack { .. })
     }
 
-    /// What undoes it, if it may have left anything: a grant, or else only its rows in line.
+    /// The command that undoes whatever this call may have left in the database: a grant on any of
+    /// its keys, or else only its rows in line. None if the call can have left nothing.
     pub fn give_back(&self) -> Option<Command> {
-        let keys = if self.doubts > 0 { self.command.keys() } else { &self.lines }.to_vec();
+        let keys =
+            if self.unsettled_rounds > 0 { self.command.keys() } else { &self.lines }.to_vec();
         let ask = self.command.ask().filter(|_| !keys.is_empty())?;
-        Some(Command::GiveBack { keys, id: ask.id, attempt: ask.attempt, ticket: self.ticket })
+        Some(Command::GiveBack { keys, id: ask.id, call_id: ask.call_id, ticket: self.ticket })
     }
 
     pub fn stop_waiting(&mut self, now: Instant) {
         if let Command::Acquire(acquire) = &mut self.command {
-            (acquire.wait, self.give_up) = (false, now + PATIENCE);
+            (acquire.wait, self.give_up_at) = (false, now + GIVE_UP_AFTER);
         }
     }
 

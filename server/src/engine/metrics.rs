@@ -12,7 +12,7 @@ use opentelemetry::{
     metrics::{AsyncInstrument, Counter, Histogram},
 };
 
-use super::{Answer, Engine, Error, Shared, lane::News};
+use super::{Answer, Engine, Error, Shared, lane::Effects};
 use crate::{
     rules::{EventKind, Health, LeaseState, Namespace, Refusal, Reply},
     shares::{self, Shares, WAIT_SECONDS},
@@ -123,9 +123,9 @@ impl Metrics {
         self.commit.record(took.as_secs_f64(), &[]);
     }
 
-    pub fn settled(&self, news: &News) {
-        self.conflicts.add(news.conflicts as u64, &[]);
-        for event in &news.events {
+    pub fn settled(&self, effects: &Effects) {
+        self.conflicts.add(effects.conflicts as u64, &[]);
+        for event in &effects.events {
             let Some(lease) = event.lease.as_ref().filter(|lease| lease.state == LeaseState::Ended)
             else {
                 continue;
@@ -153,7 +153,7 @@ impl Metrics {
 }
 
 impl Engine {
-    /// With their gauges as of now.
+    /// The per-namespace metrics, with their gauges brought up to date.
     pub fn namespace_metrics(&self) -> &shares::Metrics {
         let mut waiters = HashMap::new();
         self.for_each_lane(|namespace, lane| _ = waiters.insert(namespace.clone(), lane.waiters()));
@@ -188,7 +188,7 @@ fn register_gauges(shared: &Weak<Shared>) {
         let shared = shared.clone();
         let observe = move |gauge: &dyn AsyncInstrument<u64>| {
             if let Some(shared) = shared.upgrade() {
-                gauge.observe(Engine(shared).survey().counts[index], &[]);
+                gauge.observe(Engine(shared).job_stats().counts[index], &[]);
             }
         };
         let jobs = meter.u64_observable_gauge(format!("leasehold.jobs.{}", trouble.name));

@@ -1,17 +1,18 @@
-//! The engine: it batches calls by namespace, keeps this server's waiters, feeds its watchers, and
-//! does what time requires. All that it knows can be lost, since the truth is in the store.
+//! The engine batches calls by namespace, keeps this server's waiters, feeds its watchers, and does
+//! the background work. All of its state may be lost, since Postgres holds the truth.
 //!
-//! A `lane` decides what to do and does no I/O. Its `driver` carries that to the store.
+//! A call enters at `Engine::call`. Its namespace's `lane` decides what to do, and does no I/O. The
+//! lane's `driver` runs the loads and commits. `docs/architecture.md` has the glossary.
 
 mod call;
 mod driver;
+mod history;
 mod lane;
+mod last_seen;
+mod long_polls;
 mod metrics;
 mod output;
-mod past;
-mod polls;
 mod reads;
-mod sightings;
 #[cfg(test)]
 mod simulation;
 mod upkeep;
@@ -31,17 +32,17 @@ use call::{Call, Class};
 pub use reads::Page;
 use tokio::sync::{Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
-pub use upkeep::Survey;
+pub use upkeep::JobStats;
 pub use watch::{SharedEvent, Update, Watcher};
 
 use crate::{
     limits,
-    rules::{Attempt, Command, Namespace, Refusal, Reply},
+    rules::{CallId, Command, Namespace, Refusal, Reply},
     shares::{Permit, Queues, Quota, Reached, Shares},
     store::Store,
 };
 
-/// A call counts once more against `max_calls` for each this many keys that it names.
+/// A call takes one more permit of `max_calls` for each this many keys that it names.
 const KEYS_PER_PERMIT: usize = 100;
 
 pub struct Options {
@@ -58,25 +59,27 @@ pub struct Engine(Arc<Shared>);
 struct Shared {
     store: Store,
     options: Options,
-    attempts: lane::Attempts,
+    call_ids: lane::CallIds,
     drivers: Mutex<HashMap<Namespace, Arc<driver::Driver>>>,
     feeds: Mutex<HashMap<Namespace, Arc<watch::Feed>>>,
-    rests: polls::Rests,
-    sightings: sightings::Queue,
+    poll_cache: long_polls::PollCache,
+    last_seen: last_seen::Queue,
     hints: upkeep::Outbox,
     failures: upkeep::Failures,
     /// How many keys a sweep commits together.
     sweep_step: AtomicUsize,
-    survey: Mutex<Arc<Survey>>,
-    /// By `Class`.
-    allowances: [Arc<Quota>; 3],
+    job_stats: Mutex<Arc<JobStats>>,
+    /// The quotas of calls in flight, indexed by `Class`.
+    call_quotas: [Arc<Quota>; 3],
     watchers: Arc<Quota>,
     reads: Queues,
-    /// A turn for each connection, which rounds with no holder's call wait for.
+    /// One permit for each connection. A round with no holder's call needs one to start.
     ordinary_rounds: Semaphore,
     shares: Arc<Shares>,
     snapshot_bytes: Arc<Semaphore>,
+    /// A heartbeat has succeeded at some time, so calls are served.
     started: AtomicBool,
+    /// Grants were paused at the last heartbeat.
     paused: AtomicBool,
     ready: tokio::sync::watch::Sender<bool>,
     stop: CancellationToken,
@@ -88,16 +91,16 @@ impl Engine {
         let (connections, readers) = store.capacity();
         Self(Arc::new_cyclic(|shared| Shared {
             store,
-            attempts: lane::Attempts::starting_at(fastrand::u64(..1 << 48)),
+            call_ids: lane::CallIds::starting_at(fastrand::u64(..1 << 48)),
             drivers: Mutex::default(),
             feeds: Mutex::default(),
-            rests: polls::Rests::default(),
-            sightings: sightings::Queue::default(),
+            poll_cache: long_polls::PollCache::default(),
+            last_seen: last_seen::Queue::default(),
             hints: upkeep::Outbox::default(),
             failures: upkeep::Failures::default(),
             sweep_step: AtomicUsize::new(limits::KEYS_PER_CALL),
-            survey: Mutex::default(),
-            allowances: [(); 3].map(|()| Quota::new("max_calls", options.max_calls, shares)),
+            job_stats: Mutex::default(),
+            call_quotas: [(); 3].map(|()| Quota::new("max_calls", options.max_calls, shares)),
             watchers: Quota::new("max_watchers", options.max_watchers, shares),
             reads: Queues::new(readers, shares),
             ordinary_rounds: Semaphore::new(connections),
@@ -124,12 +127,12 @@ impl Engine {
         self.with_every_lane(|lane| lane.close(&Error::Stopping));
     }
 
-    pub fn attempt(&self) -> Attempt {
-        self.0.attempts.next()
+    pub fn next_call_id(&self) -> CallId {
+        self.0.call_ids.next()
     }
 
-    /// Runs one command, waiting in line for up to `wait` if it is an Acquire that says so.
-    /// If this future is dropped or fails, any lease or place in line that it got is given back.
+    /// Runs one command, waiting in line for up to `wait` if the command is a waiting Acquire. If
+    /// this future is dropped or fails, any lease or place in line that the call got is given back.
     pub async fn call(
         &self,
         namespace: &Namespace,
@@ -140,7 +143,8 @@ impl Engine {
         let is_acquisition = matches!(command, Command::Acquire(_) | Command::Claim { .. });
         let mut call = Call::new(command, now);
         call.wait_until = (!wait.is_zero()).then(|| now + wait);
-        let result = self.run(namespace, call).await.map_err(|error| self.blame(namespace, error));
+        let result =
+            self.run(namespace, call).await.map_err(|error| self.name_namespace(namespace, error));
         let starts_a_run = matches!(result, Ok(Answer { reply: Reply::Started(..), .. }));
         if is_acquisition || starts_a_run {
             self.0.metrics.acquisition(namespace, &result, now.elapsed());
@@ -148,21 +152,21 @@ impl Engine {
         result
     }
 
-    /// Runs commands of one kind that ask for no new lease. Each has its own result. A lease that
-    /// ran out meanwhile does not fail the rest: its answer shows that it has.
+    /// Runs commands of one kind that ask for no new lease, and gives each its own result. A lease
+    /// that ran out meanwhile does not fail the others: its answer shows the past expiry.
     pub async fn call_each(
         &self,
         namespace: &Namespace,
         commands: Vec<Command>,
     ) -> Result<Vec<Result<Answer, Error>>, Error> {
-        let permit = self.admit(
+        let permit = self.take_permit(
             namespace,
             commands.first().map_or(Class::Holder, Class::of),
             commands.len(),
         )?;
-        let _turn = match commands.len() {
+        let _batch_permit = match commands.len() {
             0..=KEYS_PER_PERMIT => None,
-            _ => self.turn_for_large_batch(namespace).await,
+            _ => self.permit_for_large_batch(namespace).await,
         };
         let now = Instant::now();
         let calls = commands.into_iter().map(|command| Call::new(command, now));
@@ -174,16 +178,18 @@ impl Engine {
     }
 
     async fn run(&self, namespace: &Namespace, call: Call) -> Result<Answer, Error> {
-        let permit = self.admit(namespace, Class::of(&call.command), call.command.keys().len())?;
-        let mut undo =
-            Undo { engine: self, namespace, give_back: call.command.give_back(), permit };
+        let permit =
+            self.take_permit(namespace, Class::of(&call.command), call.command.keys().len())?;
+        let mut guard =
+            GiveBackOnDrop { engine: self, namespace, give_back: call.command.give_back(), permit };
         let answer =
-            self.submit(namespace, [call], Some(&undo.permit)).pop().ok_or(Error::Stopping)?;
-        // The lane undoes a call that it fails.
-        let answer = receive(answer).await.inspect_err(|_| undo.give_back = None)?;
-        answer.unless_expired(Instant::now()).inspect(|_| undo.give_back = None)
+            self.submit(namespace, [call], Some(&guard.permit)).pop().ok_or(Error::Stopping)?;
+        // When the lane fails a call, the lane submits the give-back itself.
+        let answer = receive(answer).await.inspect_err(|_| guard.give_back = None)?;
+        answer.unless_expired(Instant::now()).inspect(|_| guard.give_back = None)
     }
 
+    /// Queues the calls in the namespace's lane, and returns a receiver for each one's answer.
     fn submit(
         &self,
         namespace: &Namespace,
@@ -203,19 +209,19 @@ impl Engine {
         answers
     }
 
-    fn admit(
+    fn take_permit(
         &self,
         namespace: &Namespace,
         class: Class,
         keys: usize,
     ) -> Result<Arc<Permit>, Error> {
         self.check_serving()?;
-        let permit = self.0.allowances[class as usize].take(namespace, 1 + keys / KEYS_PER_PERMIT);
+        let permit = self.0.call_quotas[class as usize].take(namespace, 1 + keys / KEYS_PER_PERMIT);
         Ok(Arc::new(permit.inspect_err(|_| self.0.metrics.shed())?))
     }
 
-    /// Adds the namespace to a limit that the rules or the store have met.
-    fn blame(&self, namespace: &Namespace, error: Error) -> Error {
+    /// Turns a limit that the rules or the store have met into an error that names the namespace.
+    fn name_namespace(&self, namespace: &Namespace, error: Error) -> Error {
         let Error::Refused(Refusal::TooMany { what: limit, limit: size }) = error else {
             return error;
         };
@@ -242,16 +248,18 @@ async fn receive(answer: oneshot::Receiver<Result<Answer, Error>>) -> Result<Ans
     answer.await.map_err(|_| Error::Stopping)?
 }
 
-struct Undo<'a> {
+/// Cancels a call in its lane if the caller hangs up, or the answer comes too late to use.
+struct GiveBackOnDrop<'a> {
     engine: &'a Engine,
     namespace: &'a Namespace,
     give_back: Option<Command>,
     permit: Arc<Permit>,
 }
 
-impl Drop for Undo<'_> {
+impl Drop for GiveBackOnDrop<'_> {
     fn drop(&mut self) {
-        // A server that is stopping leaves its waiters their places.
+        // A server that is stopping leaves its waiters' rows, so that they keep their places in
+        // line.
         if let Some(give_back) = self.give_back.take()
             && !self.engine.0.stop.is_cancelled()
         {

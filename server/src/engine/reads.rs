@@ -1,4 +1,4 @@
-//! Reads, which bypass the lanes unless they find something overdue.
+//! Reads. They bypass the lanes, unless they find a lease that is overdue to expire.
 
 use std::time::Duration;
 
@@ -11,19 +11,19 @@ use crate::{
     store::{self, Asker, Cut, LockView, MarkPage, Recovery, Selection},
 };
 
-/// Longer than a read may take, so that those ahead report an outage first.
-const LONGEST_WAIT_FOR_TURN: Duration = Duration::from_secs(5);
+/// Longer than a read may take, so that the reads ahead in the queue report an outage first.
+const LONGEST_WAIT_FOR_PERMIT: Duration = Duration::from_secs(5);
 
 pub struct Page {
     pub locks: Vec<LockView>,
-    /// When they were so.
+    /// The database's clock at the read.
     pub clock: Time,
     pub more: bool,
 }
 
 impl Engine {
-    /// Up to `limit` keys, or as many as fill a message. A lease that has run out is first expired by
-    /// a commit: otherwise a renewal still on its way could bring it back.
+    /// Reads up to `limit` keys, or as many as fill a message. A lease that has run out is first
+    /// expired by a commit: otherwise a renewal still on its way could bring the lease back.
     pub async fn locks(
         &self,
         namespace: &Namespace,
@@ -37,10 +37,10 @@ impl Engine {
             let (clock, more) = (rows.clock, rows.more);
             let mut locks = rows.collect::<Result<Vec<_>, _>>()?;
             let records = locks.iter_mut().map(|lock| (namespace, &lock.key, &mut lock.record));
-            self.0.store.add_sightings(records.collect(), Asker::Reader).await?;
+            self.0.store.add_last_seen(records.collect(), Asker::Reader).await?;
             Ok(Page { locks, clock, more })
         };
-        let Page { mut locks, clock, more } = self.admitted(namespace, read).await?;
+        let Page { mut locks, clock, more } = self.limited_read(namespace, read).await?;
         let mut overdue: Vec<_> =
             locks.iter_mut().filter(|lock| lock.record.next_change() <= clock).collect();
         if !overdue.is_empty() {
@@ -72,15 +72,15 @@ impl Engine {
         after: Option<(&str, &str)>,
         limit: usize,
     ) -> Result<MarkPage, Error> {
-        self.admitted(namespace, self.0.store.marks(namespace, keys, after, limit)).await
+        self.limited_read(namespace, self.0.store.marks(namespace, keys, after, limit)).await
     }
 
     pub async fn namespaces(&self, after: &str, limit: usize) -> Result<Vec<Namespace>, Error> {
-        self.admitted(&Namespace::any(), self.0.store.namespaces(after, limit)).await
+        self.limited_read(&Namespace::any(), self.0.store.namespaces(after, limit)).await
     }
 
     pub async fn recovery(&self) -> Result<Recovery, Error> {
-        self.admitted(&Namespace::any(), self.0.store.recovery()).await
+        self.limited_read(&Namespace::any(), self.0.store.recovery()).await
     }
 
     pub async fn start_recovery(
@@ -88,29 +88,31 @@ impl Engine {
         pause: Option<Duration>,
         reason: &str,
     ) -> Result<Recovery, Error> {
-        self.admitted(&Namespace::any(), self.0.store.start_recovery(pause, reason)).await
+        self.limited_read(&Namespace::any(), self.0.store.start_recovery(pause, reason)).await
     }
 
     pub async fn end_recovery(&self) -> Result<Recovery, Error> {
-        self.admitted(&Namespace::any(), self.0.store.end_recovery()).await
+        self.limited_read(&Namespace::any(), self.0.store.end_recovery()).await
     }
 
-    pub(super) async fn admitted<T>(
+    /// Runs a caller's read within `max_calls` and the namespace's share of the connections.
+    pub(super) async fn limited_read<T>(
         &self,
         namespace: &Namespace,
         query: impl Future<Output = Result<T, store::Error>>,
     ) -> Result<T, Error> {
-        let _permit = self.admit(namespace, Class::Onlooker, 0)?;
-        self.in_turn(namespace, query).await.inspect_err(|error| self.0.metrics.failed(error))
+        let _permit = self.take_permit(namespace, Class::Other, 0)?;
+        self.queued_read(namespace, query).await.inspect_err(|error| self.0.metrics.failed(error))
     }
 
     /// Runs a read within the namespace's share of the connections.
-    pub(super) async fn in_turn<T>(
+    pub(super) async fn queued_read<T>(
         &self,
         namespace: &Namespace,
         query: impl Future<Output = Result<T, store::Error>>,
     ) -> Result<T, Error> {
-        let Ok(_turn) = timeout(LONGEST_WAIT_FOR_TURN, self.0.reads.turn(namespace)).await else {
+        let Ok(_permit) = timeout(LONGEST_WAIT_FOR_PERMIT, self.0.reads.turn(namespace)).await
+        else {
             self.0.shares.metrics.refused(namespace, "database_connections");
             return Err(Error::ReadsBackedUp(namespace.clone()));
         };

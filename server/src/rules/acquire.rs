@@ -27,52 +27,52 @@ pub(super) enum Past {
 impl Batch {
     pub(super) fn acquire(&mut self, at: &[usize], acquire: &Acquire) -> Result<Reply, Refusal> {
         let ask = &acquire.ask;
-        for &place in at {
-            self.locks[place].check_same_caller(ask)?;
-            let waiter = self.locks[place].line.get(ask.id);
-            if acquire.lines > 0 && waiter.is_some_and(|waiter| waiter.attempt != ask.attempt) {
+        for &index in at {
+            self.locks[index].check_same_caller(ask)?;
+            let waiter = self.locks[index].line.get(ask.id);
+            if acquire.lines > 0 && waiter.is_some_and(|waiter| waiter.call_id != ask.call_id) {
                 return Err(Refusal::Superseded);
             }
         }
         let reply = self.grant_or_queue(at, acquire);
         if reply.is_err() {
-            at.iter().for_each(|&place| self.locks[place].leave_line(ask.id, &self.context));
+            at.iter().for_each(|&index| self.locks[index].leave_line(ask.id, &self.context));
         }
         reply
     }
 
     fn grant_or_queue(&mut self, at: &[usize], acquire: &Acquire) -> Result<Reply, Refusal> {
         let (ask, now) = (&acquire.ask, self.context.now);
-        let pasts = || at.iter().map(|&place| self.locks[place].past(ask, now));
+        let pasts = || at.iter().map(|&index| self.locks[index].past(ask, now));
         if pasts().all(|past| past == Past::Holds) {
             return self.collect(at, ask);
         } else if pasts().any(|past| past != Past::New) {
             return Err(Refusal::Lost);
         }
-        at.iter().try_for_each(|&place| self.locks[place].check_wanted(ask, now))?;
+        at.iter().try_for_each(|&index| self.locks[index].check_wanted(ask, now))?;
 
-        let tickets = at.iter().filter_map(|&place| self.locks[place].ticket_of(ask, now));
+        let tickets = at.iter().filter_map(|&index| self.locks[index].ticket_of(ask, now));
         let ticket = tickets.clone().max();
         if tickets.count() < acquire.lines {
             // Whatever took it out of the line, only its caller can put it back.
             return Err(Refusal::Superseded);
         }
-        let access = |place: usize| self.locks[place].access(ask, ticket, now);
-        let blocked = at.iter().copied().find(|&place| access(place) == Access::Blocked);
-        if blocked.is_none() && at.iter().any(|&place| access(place) == Access::Unknown) {
+        let access = |index: usize| self.locks[index].access(ask, ticket, now);
+        let blocked = at.iter().copied().find(|&index| access(index) == Access::Blocked);
+        if blocked.is_none() && at.iter().any(|&index| access(index) == Access::Unknown) {
             return Ok(Reply::Reload);
         }
         match (self.context.check_granting(), blocked) {
             (Ok(()), None) => {
-                at.iter().try_for_each(|&place| self.locks[place].check_room())?;
+                at.iter().try_for_each(|&index| self.locks[index].check_room())?;
                 Ok(self.grant(at, ask))
             }
             _ if acquire.wait => self.queue(at, ask, ticket),
             (Err(recovering), _) => Err(recovering),
-            (Ok(()), Some(place)) => {
+            (Ok(()), Some(index)) => {
                 // The caller is not one of those in its own way.
-                self.locks[place].leave_line(ask.id, &self.context);
-                Err(self.locks[place].held(now))
+                self.locks[index].leave_line(ask.id, &self.context);
+                Err(self.locks[index].held(now))
             }
         }
     }
@@ -84,20 +84,20 @@ impl Batch {
         ask: &Ask,
     ) -> Result<Reply, Refusal> {
         let now = self.context.now;
-        at.iter().try_for_each(|&place| self.locks[place].check_same_caller(ask))?;
-        let past = |place: &usize| self.locks[*place].past(ask, now);
-        if at.iter().any(|place| past(place) != Past::New) {
+        at.iter().try_for_each(|&index| self.locks[index].check_same_caller(ask))?;
+        let past = |index: &usize| self.locks[*index].past(ask, now);
+        if at.iter().any(|index| past(index) != Past::New) {
             let held: Vec<_> = at.iter().copied().filter(|at| past(at) == Past::Holds).collect();
             // An empty answer would say that nothing is free.
             return if held.is_empty() { Err(Refusal::Lost) } else { self.collect(&held, ask) };
         }
         self.context.check_granting()?;
-        let access = |place: usize| self.locks[place].access(ask, None, now);
-        let may_be_free = |&place: &usize| {
-            self.locks[place].check_wanted(ask, now).is_ok() && access(place) != Access::Blocked
+        let access = |index: usize| self.locks[index].access(ask, None, now);
+        let may_be_free = |&index: &usize| {
+            self.locks[index].check_wanted(ask, now).is_ok() && access(index) != Access::Blocked
         };
         let free: Vec<_> = at.iter().copied().filter(may_be_free).take(count).collect();
-        if free.iter().any(|&place| access(place) == Access::Unknown) {
+        if free.iter().any(|&index| access(index) == Access::Unknown) {
             return Ok(Reply::Reload);
         }
         if !free.is_empty() {
@@ -105,7 +105,7 @@ impl Batch {
             // so only one of them commits.
             let mut candidates = at.to_vec();
             let (_, &mut anchor, _) = candidates
-                .select_nth_unstable_by_key(ask.id.pick(at.len()), |&place| &self.locks[place].key);
+                .select_nth_unstable_by_key(ask.id.pick(at.len()), |&index| &self.locks[index].key);
             self.locks[anchor].touch(&self.context);
         }
         Ok(self.grant(&free, ask))
@@ -114,7 +114,7 @@ impl Batch {
     fn grant(&mut self, at: &[usize], ask: &Ask) -> Reply {
         let places = at.iter().filter_map(|&at| self.locks[at].place_of(ask.id, self.context.now));
         let (since, first) = (places.map(|(_, since)| since).min(), self.context.events.len());
-        let grant = |&place: &usize| self.locks[place].grant(ask, None, &mut self.context);
+        let grant = |&index: &usize| self.locks[index].grant(ask, None, &mut self.context);
         let grants = at.iter().map(grant).collect();
         self.context.events[first..].iter_mut().for_each(|event| event.waiting_since = since);
         Reply::Granted(grants)
@@ -122,8 +122,8 @@ impl Batch {
 
     /// Answers a repeat. It renews, so that its answer too rests on a commit of its own.
     fn collect(&mut self, at: &[usize], ask: &Ask) -> Result<Reply, Refusal> {
-        let renew = |&place: &usize| {
-            self.locks[place].renew(ask.id, None, Some(ask.attempt), &self.context)
+        let renew = |&index: &usize| {
+            self.locks[index].renew(ask.id, None, Some(ask.call_id), &self.context)
         };
         at.iter().map(renew).collect::<Result<_, _>>().map(Reply::Granted)
     }
@@ -134,32 +134,32 @@ impl Batch {
         ask: &Ask,
         ticket: Option<Revision>,
     ) -> Result<Reply, Refusal> {
-        let limit = self.context.room.waiters_per_key;
+        let limit = self.context.line_limits.waiters_per_key;
         let is_full = |lock: &Lock| lock.record.waiting >= limit && lock.line.get(ask.id).is_none();
         // A call's first row is free, and those that it has with this server are already counted.
-        let rows = at.iter().filter_map(|&place| self.locks[place].line.get(ask.id));
+        let rows = at.iter().filter_map(|&index| self.locks[index].line.get(ask.id));
         let counted = rows.filter(|row| row.server == self.context.server).count().max(1);
-        let lines = self.choose_lines(at, ask, ticket, counted + self.context.room.rows);
-        if lines.iter().any(|&place| is_full(&self.locks[place])) {
+        let lines = self.choose_lines(at, ask, ticket, counted + self.context.line_limits.rows);
+        if lines.iter().any(|&index| is_full(&self.locks[index])) {
             return Err(Refusal::TooMany { what: "max_waiters_per_key", limit: limit as usize });
         }
-        self.context.room.rows -= lines.len().saturating_sub(counted);
+        self.context.line_limits.rows -= lines.len().saturating_sub(counted);
         let ticket = ticket.unwrap_or_else(|| {
             self.context.tickets += 1;
             Revision::provisional(self.context.tickets)
         });
-        for place in at {
-            match lines.contains(place) {
-                true => self.locks[*place].stand_in_line(ask, ticket, &self.context),
-                false => self.locks[*place].leave_line(ask.id, &self.context),
+        for index in at {
+            match lines.contains(index) {
+                true => self.locks[*index].stand_in_line(ask, ticket, &self.context),
+                false => self.locks[*index].leave_line(ask.id, &self.context),
             }
         }
-        let keys = lines.into_iter().map(|place| self.locks[place].key.clone());
+        let keys = lines.into_iter().map(|index| self.locks[index].key.clone());
         Ok(Reply::Waiting(ticket, keys.collect()))
     }
 
     /// All of the caller's lines, if `most` rows are plenty. Otherwise one that blocks it, and those
-    /// that it has stood in. So it gains a line at each turn that it misses, and cannot starve.
+    /// that it has stood in. So it gains a line each time that it misses a free key, and cannot starve.
     fn choose_lines(
         &self,
         at: &[usize],
@@ -167,14 +167,14 @@ impl Batch {
         ticket: Option<Revision>,
         most: usize,
     ) -> BTreeSet<usize> {
-        if at.len() + self.context.room.reserved_rows <= most {
+        if at.len() + self.context.line_limits.headroom_rows <= most {
             return at.iter().copied().collect();
         }
         let now = self.context.now;
-        let is_new = |place: usize| self.locks[place].ticket_of(ask, now).is_none();
-        let is_open = |place: usize| self.locks[place].access(ask, ticket, now) != Access::Blocked;
-        let needed = at.iter().copied().min_by_key(|&place| (is_open(place), is_new(place)));
-        let kept = at.iter().copied().filter(|&place| !is_new(place) && Some(place) != needed);
+        let is_new = |index: usize| self.locks[index].ticket_of(ask, now).is_none();
+        let is_open = |index: usize| self.locks[index].access(ask, ticket, now) != Access::Blocked;
+        let needed = at.iter().copied().min_by_key(|&index| (is_open(index), is_new(index)));
+        let kept = at.iter().copied().filter(|&index| !is_new(index) && Some(index) != needed);
         needed.into_iter().chain(kept).take(most).collect()
     }
 }
@@ -182,7 +182,7 @@ impl Batch {
 impl Lock {
     pub(super) fn past(&self, ask: &Ask, now: Time) -> Past {
         match self.record.position(ask.id) {
-            Some(place) if self.record.holders[place].lease.state == LeaseState::Held => {
+            Some(index) if self.record.holders[index].lease.state == LeaseState::Held => {
                 Past::Holds
             }
             None if self.note(ask.id, now) == Some(Note::Withdrawn) => Past::Ended,
@@ -192,7 +192,7 @@ impl Lock {
     }
 
     pub(super) fn check_same_caller(&self, ask: &Ask) -> Result<(), Refusal> {
-        let holder = self.record.position(ask.id).map(|place| &self.record.holders[place].lease);
+        let holder = self.record.position(ask.id).map(|index| &self.record.holders[index].lease);
         let known = holder
             .map(|lease| (&lease.owner, lease.mode))
             .or_else(|| self.line.get(ask.id).map(|waiter| (&waiter.owner, waiter.mode)));
@@ -267,18 +267,18 @@ impl Lock {
 
     fn stand_in_line(&mut self, ask: &Ask, ticket: Revision, context: &Context) {
         let before = self.line.get(ask.id);
-        if before.is_some_and(|row| (row.ticket, row.attempt) == (ticket, ask.attempt)) {
+        if before.is_some_and(|row| (row.ticket, row.call_id) == (ticket, ask.call_id)) {
             return;
         }
         let since = self.place_of(ask.id, context.now).map_or(context.now, |(_, since)| since);
         self.leave_line(ask.id, context);
-        self.end_absence(ask.id);
+        self.end_disconnection(ask.id);
         self.line.insert(Waiter {
             id: ask.id,
             ticket,
             server: context.server,
             alive_until: Time::NEVER,
-            attempt: ask.attempt,
+            call_id: ask.call_id,
             owner: ask.terms.owner.clone(),
             mode: ask.terms.mode,
             since,

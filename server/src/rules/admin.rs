@@ -12,8 +12,8 @@ impl Lock {
         context: &mut Context,
     ) -> Result<Lease, Refusal> {
         let holders = &mut self.record.holders;
-        let place = holders.iter().position(|one| one.lease.token == token).ok_or(Refusal::Lost)?;
-        let holder = &mut holders[place];
+        let index = holders.iter().position(|one| one.lease.token == token).ok_or(Refusal::Lost)?;
+        let holder = &mut holders[index];
         let (id, was) = (holder.id, holder.lease.state);
         if immediate {
             holder.end(context.now);
@@ -28,7 +28,7 @@ impl Lock {
             if was != LeaseState::Cooling {
                 self.remember_end(id, false, context.now);
             }
-            let event = self.report(place, EventKind::Revoked, context);
+            let event = self.report(index, EventKind::Revoked, context);
             (event.message, event.actor) = (reason.clone(), Some(actor.clone()));
             self.end_run(event);
         }

@@ -6,12 +6,12 @@ use super::{Command, Event, Key, Lock, Refusal, Reply, Revision, ServerId, Time}
 
 /// How far the lines may grow.
 #[derive(Clone, Copy, Debug)]
-pub struct Room {
+pub struct LineLimits {
     pub waiters_per_key: u32,
     /// How many more rows this server's waiters may have, beyond the first of each.
     pub rows: usize,
     /// So many of those are not for joining all of a call's lines at once.
-    pub reserved_rows: usize,
+    pub headroom_rows: usize,
 }
 
 /// What holds for a whole batch, and what it has produced so far.
@@ -22,15 +22,15 @@ pub struct Context {
     pub server: ServerId,
     /// No new lease is granted before then.
     pub paused_until: Time,
-    pub room: Room,
+    pub line_limits: LineLimits,
     pub events: Vec<Event>,
     /// How many tickets were drawn. They are numbered from the same base as events.
     pub tickets: usize,
 }
 
 impl Context {
-    pub fn new(now: Time, server: ServerId, paused_until: Time, room: Room) -> Self {
-        Self { now, server, paused_until, room, events: Vec::new(), tickets: 0 }
+    pub fn new(now: Time, server: ServerId, paused_until: Time, line_limits: LineLimits) -> Self {
+        Self { now, server, paused_until, line_limits, events: Vec::new(), tickets: 0 }
     }
 
     pub(super) fn next_revision(&self) -> Revision {
@@ -49,36 +49,36 @@ impl Context {
 pub struct Batch {
     pub context: Context,
     pub locks: Vec<Lock>,
-    places: HashMap<Key, usize>,
+    indexes: HashMap<Key, usize>,
 }
 
 impl Batch {
     pub fn new(context: Context, locks: Vec<Lock>) -> Self {
-        let places = locks.iter().enumerate().map(|(place, lock)| (lock.key.clone(), place));
-        Self { context, places: places.collect(), locks }
+        let indexes = locks.iter().enumerate().map(|(index, lock)| (lock.key.clone(), index));
+        Self { context, indexes: indexes.collect(), locks }
     }
 
-    /// Where the key is in `locks`.
-    pub fn place(&self, key: &Key) -> Option<usize> {
-        self.places.get(key).copied()
+    /// The key's index in `locks`.
+    pub fn index(&self, key: &Key) -> Option<usize> {
+        self.indexes.get(key).copied()
     }
 
     /// Decides one command. Its keys must be in the batch, with the ids and the mark that it names.
     pub fn apply(&mut self, command: &Command) -> Result<Reply, Refusal> {
-        let places: Vec<usize> = command.keys().iter().map(|key| self.places[key]).collect();
+        let indexes: Vec<usize> = command.keys().iter().map(|key| self.indexes[key]).collect();
         let Self { context, locks, .. } = self;
-        places.iter().for_each(|&place| locks[place].settle(context));
-        let lock = &mut locks[places[0]];
+        indexes.iter().for_each(|&index| locks[index].apply_time(context));
+        let lock = &mut locks[indexes[0]];
         match command {
-            Command::Acquire(acquire) => self.acquire(&places, acquire),
-            Command::Claim { count, ask, .. } => self.claim(&places, *count, ask),
+            Command::Acquire(acquire) => self.acquire(&indexes, acquire),
+            Command::Claim { count, ask, .. } => self.claim(&indexes, *count, ask),
             Command::Renew { id, ttl, .. } => {
                 Ok(Reply::Granted(vec![lock.renew(*id, *ttl, None, context)?]))
             }
             Command::Release(release) => Ok(Reply::Found(lock.release(release, context))),
-            Command::GiveBack { id, attempt, ticket, .. } => {
-                for place in places {
-                    locks[place].give_back(*id, *attempt, *ticket, context);
+            Command::GiveBack { id, call_id, ticket, .. } => {
+                for index in indexes {
+                    locks[index].give_back(*id, *call_id, *ticket, context);
                 }
                 Ok(Reply::Nothing)
             }

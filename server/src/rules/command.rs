@@ -3,7 +3,7 @@
 use std::{slice, time::Duration};
 
 use super::{
-    Arguments, Attempt, Key, Lease, LeaseId, Metadata, Mode, Offer, Once, Outcome, Outlook,
+    Arguments, CallId, Key, Lease, LeaseId, Metadata, Mode, Offer, Once, Outcome, Outlook,
     Progress, Record, Revision, Run, Stop, Text, Time, Token, Ttl,
 };
 
@@ -33,7 +33,7 @@ impl Terms {
 #[derive(Clone, Debug)]
 pub struct Ask {
     pub id: LeaseId,
-    pub attempt: Attempt,
+    pub call_id: CallId,
     pub terms: Terms,
 }
 
@@ -90,7 +90,7 @@ pub enum Command {
     GiveBack {
         keys: Vec<Key>,
         id: LeaseId,
-        attempt: Attempt,
+        call_id: CallId,
         /// The call's place in line, in case it has been granted meanwhile.
         ticket: Option<Revision>,
     },
@@ -213,8 +213,8 @@ impl Command {
 
     /// What undoes it if its caller never hears the answer.
     pub fn give_back(&self) -> Option<Command> {
-        let Ask { id, attempt, .. } = *self.ask()?;
-        Some(Self::GiveBack { keys: self.keys().to_vec(), id, attempt, ticket: None })
+        let Ask { id, call_id, .. } = *self.ask()?;
+        Some(Self::GiveBack { keys: self.keys().to_vec(), id, call_id, ticket: None })
     }
 }
 
@@ -228,7 +228,7 @@ pub struct Grant {
 pub enum Reply {
     /// Granted or renewed, in the order asked.
     Granted(Vec<Grant>),
-    /// In the lines of these keys, with this ticket. Apply the command again when its turn may have come.
+    /// In the lines of these keys, with this ticket. Apply the command again when a key may be free.
     Waiting(Revision, Vec<Key>),
     /// The answer depends on a part of the line that was not loaded. Nothing was changed.
     Reload,

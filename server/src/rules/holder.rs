@@ -1,8 +1,8 @@
 //! A lease's life on its key: granted, renewed, then released, given back or expired.
 
 use super::{
-    Ask, Attempt, Context, Event, EventKind, Grant, Lease, LeaseId, LeaseState, Lock, Note,
-    Outcome, Refusal, Release, Revision, Text, Time, Ttl, record::Holder,
+    Ask, CallId, Context, Event, EventKind, Grant, Lease, LeaseId, LeaseState, Lock, Note, Outcome,
+    Refusal, Release, Revision, Text, Time, Ttl, record::Holder,
 };
 
 impl Holder {
@@ -34,7 +34,7 @@ impl Lock {
     ) -> Grant {
         let (terms, now) = (&ask.terms, context.now);
         self.leave_line(ask.id, context);
-        self.end_absence(ask.id);
+        self.end_disconnection(ask.id);
         let mut holder = Holder {
             id: ask.id,
             lease: Lease {
@@ -48,7 +48,7 @@ impl Lock {
                 ttl: terms.ttl,
                 metadata: terms.metadata.clone(),
             },
-            attempt: Some(ask.attempt),
+            call_id: Some(ask.call_id),
             limit: terms.limit,
             max_until: terms.max_hold.map(|span| now + span),
             min_until: terms.min_hold.map(|span| now + span),
@@ -71,11 +71,11 @@ impl Lock {
         &mut self,
         id: LeaseId,
         ttl: Option<Ttl>,
-        attempt: Option<Attempt>,
+        call_id: Option<CallId>,
         context: &Context,
     ) -> Result<Grant, Refusal> {
-        let place = self.record.position(id).ok_or(Refusal::Lost)?;
-        let holder = &mut self.record.holders[place];
+        let index = self.record.position(id).ok_or(Refusal::Lost)?;
+        let holder = &mut self.record.holders[index];
         if holder.lease.state != LeaseState::Held {
             return Err(Refusal::Lost);
         }
@@ -83,13 +83,13 @@ impl Lock {
         let expires = holder.expiry_from(context.now, ttl.unwrap_or(holder.lease.ttl));
         holder.lease.expires = holder.lease.expires.max(expires);
         holder.lease.renewed = Some(context.now);
-        if holder.attempt != attempt {
-            holder.attempt = None;
+        if holder.call_id != call_id {
+            holder.call_id = None;
         }
         let lease = holder.lease.clone();
-        match holder.attempt {
+        match holder.call_id {
             Some(_) => self.touch(context),
-            None => self.note_renewal(place),
+            None => self.note_renewal(index),
         }
         Ok(Grant { key: self.key.clone(), lease })
     }
@@ -100,29 +100,29 @@ impl Lock {
         let (id, now) = (release.id, context.now);
         self.touch(context);
         self.leave_line(id, context);
-        let place = self.record.position(id);
-        if place.is_none() {
+        let index = self.record.position(id);
+        if index.is_none() {
             self.end_work(id);
         }
-        let is_unknown = place.is_none() && self.record.ended.was_released(id, now).is_none();
+        let is_unknown = index.is_none() && self.record.ended.was_released(id, now).is_none();
         if release.unused || is_unknown {
             // Its call may still be waiting, or on its way.
             self.remember(id, Note::Withdrawn, context);
         }
-        let Some(place) =
-            place.filter(|&at| self.record.holders[at].lease.state != LeaseState::Cooling)
+        let Some(index) =
+            index.filter(|&at| self.record.holders[at].lease.state != LeaseState::Cooling)
         else {
             return self.record.ended.was_released(id, now).unwrap_or_else(|| {
                 self.record.ended.remember_withdrawal(id, now);
                 false
             });
         };
-        let holder = &mut self.record.holders[place];
+        let holder = &mut self.record.holders[index];
         let released = holder.lease.state == LeaseState::Held;
         self.commit_before = self.commit_before.min(holder.lease.expires);
         if release.unused && released {
             self.remember_end(id, true, now);
-            self.end_unused(place, context);
+            self.end_unused(index, context);
             return true;
         }
         holder.cool_or_end(now);
@@ -133,7 +133,7 @@ impl Lock {
             self.mark_done(&once.mark, once.remember.map_or(Time::NEVER, |span| now + span));
         }
         self.remember_end(id, released, now);
-        let event = self.report(place, EventKind::Released, context);
+        let event = self.report(index, EventKind::Released, context);
         event.outcome = release.outcome;
         event.message = release.message.clone();
         event.exit_code = release.exit_code;
@@ -148,51 +148,53 @@ impl Lock {
     pub(super) fn give_back(
         &mut self,
         id: LeaseId,
-        attempt: Attempt,
+        call_id: CallId,
         ticket: Option<Revision>,
         context: &mut Context,
     ) {
         self.touch(context);
-        let row = self.line.get(id).filter(|waiter| waiter.attempt == attempt);
-        if let Some(away) = row.map(|row| Note::Away { ticket: row.ticket, since: row.since }) {
+        let row = self.line.get(id).filter(|waiter| waiter.call_id == call_id);
+        if let Some(away) =
+            row.map(|row| Note::Disconnected { ticket: row.ticket, since: row.since })
+        {
             self.leave_line(id, context);
             self.remember(id, away, context);
         }
-        let Some(place) = self.record.position(id) else { return };
-        let holder = &self.record.holders[place];
-        if holder.attempt == Some(attempt) && holder.lease.state == LeaseState::Held {
-            self.end_unused(place, context);
+        let Some(index) = self.record.position(id) else { return };
+        let holder = &self.record.holders[index];
+        if holder.call_id == Some(call_id) && holder.lease.state == LeaseState::Held {
+            self.end_unused(index, context);
             if let Some(ticket) = ticket {
-                self.remember(id, Note::Away { ticket, since: context.now }, context);
+                self.remember(id, Note::Disconnected { ticket, since: context.now }, context);
             }
         }
     }
 
-    fn end_unused(&mut self, place: usize, context: &mut Context) {
-        let holder = &mut self.record.holders[place];
+    fn end_unused(&mut self, index: usize, context: &mut Context) {
+        let holder = &mut self.record.holders[index];
         holder.end(context.now);
         if let Some(run_id) = holder.run_id.take() {
             self.offer_run_again(&run_id);
         }
-        self.report(place, EventKind::Released, context).message =
+        self.report(index, EventKind::Released, context).message =
             Some("given back: its caller left before the answer".into());
     }
 
     pub(super) fn expire_holders(&mut self, context: &mut Context) {
         let now = context.now;
-        while let Some(place) = self.record.holders.iter().position(|one| one.lease.expires <= now)
+        while let Some(index) = self.record.holders.iter().position(|one| one.lease.expires <= now)
         {
-            if self.reach_time_limit(place, context) {
+            if self.reach_time_limit(index, context) {
                 continue;
             }
-            let holder = &mut self.record.holders[place];
+            let holder = &mut self.record.holders[index];
             let (id, was, released) = (holder.id, holder.lease.state, holder.released);
             holder.cool_or_end(now);
             if was != LeaseState::Cooling {
                 self.remember_end(id, false, now);
             }
             let kind = if released { EventKind::Released } else { EventKind::Expired };
-            let event = self.report(place, kind, context);
+            let event = self.report(index, kind, context);
             event.message = (was == LeaseState::Cooling).then(|| "its min_hold has passed".into());
             self.end_run(event);
         }
@@ -201,16 +203,16 @@ impl Lock {
     /// Tells of the holder as it now is, and drops it if it has ended.
     pub(super) fn report<'a>(
         &mut self,
-        place: usize,
+        index: usize,
         kind: EventKind,
         context: &'a mut Context,
     ) -> &'a mut Event {
         let event = self.emit(kind, context);
-        let holder = &self.record.holders[place];
+        let holder = &self.record.holders[index];
         event.lease = Some(holder.lease.clone());
         event.run_id = holder.run_id.clone();
         if holder.lease.state == LeaseState::Ended {
-            self.record.holders.remove(place);
+            self.record.holders.remove(index);
         }
         event
     }

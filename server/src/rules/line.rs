@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Attempt, LeaseId, Mode, Revision, ServerId, Text, Time};
+use super::{CallId, LeaseId, Mode, Revision, ServerId, Text, Time};
 
 /// The serde names are the storage format, as in `record`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -19,7 +19,9 @@ pub struct Waiter {
     /// When that server counts as dead, unless it is heard from again.
     #[serde(skip)]
     pub alive_until: Time,
-    pub attempt: Attempt,
+    /// The call that owns the row. Only that call may give the row back.
+    #[serde(rename = "attempt")]
+    pub call_id: CallId,
     pub owner: Text,
     pub mode: Mode,
     pub since: Time,
@@ -77,17 +79,17 @@ impl Line {
 
     pub(super) fn insert(&mut self, waiter: Waiter) {
         self.touch(waiter.id);
-        let place = self.front.partition_point(|ahead| ahead.ticket < waiter.ticket);
-        if self.truncated && place == self.front.len() {
+        let index = self.front.partition_point(|ahead| ahead.ticket < waiter.ticket);
+        if self.truncated && index == self.front.len() {
             self.others.push(waiter);
         } else {
-            self.front.insert(place, waiter);
+            self.front.insert(index, waiter);
         }
     }
 
     pub(super) fn remove(&mut self, id: LeaseId) -> Option<Waiter> {
         let waiter = match self.front.iter().position(|waiter| waiter.id == id) {
-            Some(place) => self.front.remove(place)?,
+            Some(index) => self.front.remove(index)?,
             None => self.others.swap_remove(self.others.iter().position(|other| other.id == id)?),
         };
         self.touch(id);

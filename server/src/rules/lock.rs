@@ -90,7 +90,7 @@ impl Lock {
     }
 
     /// Applies what time has done.
-    pub(super) fn settle(&mut self, context: &mut Context) {
+    pub(super) fn apply_time(&mut self, context: &mut Context) {
         self.expire_holders(context);
         self.settle_job(context);
     }
@@ -124,9 +124,9 @@ impl Lock {
         let mut event = Event::new(self.key.clone(), kind, context.now);
         event.revision = context.next_revision();
         event.previous = std::mem::replace(&mut self.record.last_event, event.revision);
-        let place = context.events.len();
+        let index = context.events.len();
         context.events.push(event);
-        &mut context.events[place]
+        &mut context.events[index]
     }
 
     pub(super) fn leave_line(&mut self, id: LeaseId, context: &Context) {

@@ -13,8 +13,9 @@ use crate::limits;
 pub enum Note {
     /// The lease id was given up, and must not be granted the key.
     Withdrawn,
-    /// The waiter's call was cut off. A repeat gets its place back.
-    Away { ticket: Revision, since: Time },
+    /// The waiter's call was cancelled or failed. A repeat gets its place in line back.
+    #[serde(rename = "away")]
+    Disconnected { ticket: Revision, since: Time },
     /// The request has triggered a run.
     Triggered { revision: Revision },
     /// The runner is gone. If it returns, it is no newer than it was.
@@ -28,14 +29,14 @@ impl Note {
     fn life(self) -> Duration {
         match self {
             Self::Withdrawn => limits::ENDED_MEMORY,
-            Self::Away { .. } => limits::PLACE_MEMORY,
+            Self::Disconnected { .. } => limits::PLACE_MEMORY,
             Self::Triggered { .. } => limits::TRIGGER_MEMORY,
             Self::Runner { .. } | Self::Unknown => limits::JOB_MEMORY,
         }
     }
 
     pub fn resolve(&mut self, base: Revision) {
-        if let Self::Away { ticket: revision, .. } | Self::Triggered { revision } = self {
+        if let Self::Disconnected { ticket: revision, .. } | Self::Triggered { revision } = self {
             revision.resolve(base);
         }
     }
@@ -55,26 +56,26 @@ impl Lock {
 
     pub(super) fn remember(&mut self, id: LeaseId, note: Note, context: &Context) {
         let until = context.now + note.life();
-        if matches!(note, Note::Withdrawn | Note::Away { .. }) {
+        if matches!(note, Note::Withdrawn | Note::Disconnected { .. }) {
             self.record.memos_until = self.record.memos_until.max(until);
         }
         self.memos.insert(id, Memo { note, until, changed: true });
         self.touch(context);
     }
 
-    /// The ticket of a waiter that is in line or away, and since when it has waited.
+    /// The ticket of a waiter that is in line or disconnected, and since when it has waited.
     pub(super) fn place_of(&self, id: LeaseId, now: Time) -> Option<(Revision, Time)> {
         match (self.line.get(id), self.note(id, now)) {
             (Some(row), _) => Some((row.ticket, row.since)),
-            (None, Some(Note::Away { ticket, since })) => Some((ticket, since)),
+            (None, Some(Note::Disconnected { ticket, since })) => Some((ticket, since)),
             _ => None,
         }
     }
 
     /// A place is got back only once.
-    pub(super) fn end_absence(&mut self, id: LeaseId) {
+    pub(super) fn end_disconnection(&mut self, id: LeaseId) {
         if let Some(memo) = self.memos.get_mut(&id)
-            && matches!(memo.note, Note::Away { .. })
+            && matches!(memo.note, Note::Disconnected { .. })
         {
             (memo.until, memo.changed) = (Time::default(), true);
         }

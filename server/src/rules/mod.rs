@@ -22,12 +22,12 @@ mod schedule;
 pub mod tests;
 mod types;
 
-pub use batch::{Batch, Context, Room};
+pub use batch::{Batch, Context, LineLimits};
 pub use command::{
     Acquire, Ask, Command, Contention, Grant, Refusal, Release, Reply, Terms, Trigger,
 };
 pub use event::{Event, EventKind, Outcome};
-pub use job::{Health, Outlook, Rest, Stop};
+pub use job::{Health, Outlook, Steady, Stop};
 pub use line::{Head, Line, Waiter};
 pub use lock::{Lock, Mark};
 pub use memo::{Memo, Note};
@@ -40,4 +40,4 @@ pub use record::{
 };
 pub use renewals::Renewals;
 pub use schedule::Schedule;
-pub use types::{Attempt, Key, LeaseId, Namespace, Revision, ServerId, Text, Time, Token, Ttl};
+pub use types::{CallId, Key, LeaseId, Namespace, Revision, ServerId, Text, Time, Token, Ttl};

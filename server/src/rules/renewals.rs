@@ -24,10 +24,10 @@ pub type Renewals = BTreeMap<usize, Renewal>;
 
 impl Record {
     pub fn apply(&mut self, renewals: &Renewals) {
-        for (&place, renewal) in renewals {
-            if let Some(holder) = self.holders.get_mut(place) {
+        for (&index, renewal) in renewals {
+            if let Some(holder) = self.holders.get_mut(index) {
                 (holder.lease.renewed, holder.lease.expires) = (renewal.renewed, renewal.expires);
-                holder.attempt = None;
+                holder.call_id = None;
             }
         }
     }
@@ -46,10 +46,10 @@ impl Lock {
         self.renewals.as_ref().filter(|kept| is_large && kept.len() <= limits::RENEWALS_APART)
     }
 
-    pub(super) fn note_renewal(&mut self, place: usize) {
-        let lease = &self.record.holders[place].lease;
+    pub(super) fn note_renewal(&mut self, index: usize) {
+        let lease = &self.record.holders[index].lease;
         if let Some(renewals) = &mut self.renewals {
-            renewals.insert(place, Renewal { renewed: lease.renewed, expires: lease.expires });
+            renewals.insert(index, Renewal { renewed: lease.renewed, expires: lease.expires });
         }
         self.changed = true;
     }

@@ -205,6 +205,6 @@ impl Ttl {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ServerId(pub i64);
 
-/// One call, as opposed to its repeats, which share its lease id.
+/// Identifies one call, as opposed to its repeats, which share its lease id. Stored as `attempt`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Attempt(pub u64);
+pub struct CallId(pub u64);

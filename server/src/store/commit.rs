@@ -35,7 +35,7 @@ pub struct Change<'a> {
     /// The keys of a group commit together or not at all.
     pub group: usize,
     /// From then on the decision is void.
-    pub before: Time,
+    pub deadline: Time,
     /// On a conflict, keep other servers off the key for so long.
     pub reserve: Option<Duration>,
 }
@@ -98,7 +98,7 @@ impl Store {
             .with("p_keys", Value::texts(changes.iter().map(|one| one.lock.key.as_str())))
             .with("p_groups", Value::Integers(changes.iter().map(|one| one.group as i32).collect()))
             .with("p_versions", bigints(|one| one.lock.version.0))
-            .with("p_deadlines", bigints(|one| one.before.0))
+            .with("p_deadlines", bigints(|one| one.deadline.0))
             .with(
                 "p_due",
                 bigints(|one| one.lock.record.next_change().min(one.lock.record.idle_at()).0),

@@ -25,7 +25,7 @@ pub enum Hint {
     /// To all other servers: the namespace has new events.
     Events(Namespace),
     /// To one server: a waiter of its own is first in line.
-    Turn(ServerId, Namespace, Key),
+    NextWaiter(ServerId, Namespace, Key),
     /// To itself: the channel works.
     Echo,
 }
@@ -61,7 +61,7 @@ impl HintListener {
         match (kind, is_me) {
             ("events", false) => Some(Hint::Events(namespace()?)),
             ("turn", true) => {
-                Some(Hint::Turn(self.server, namespace()?, Key::new(words.next()?).ok()?))
+                Some(Hint::NextWaiter(self.server, namespace()?, Key::new(words.next()?).ok()?))
             }
             ("echo", true) => Some(Hint::Echo),
             _ => None,
@@ -74,7 +74,7 @@ impl Store {
         let me = self.0.server.0;
         let payloads = hints.into_iter().map(|hint| match hint {
             Hint::Events(namespace) => format!("events {me} {}", namespace.as_str()),
-            Hint::Turn(to, namespace, key) => {
+            Hint::NextWaiter(to, namespace, key) => {
                 format!("turn {} {} {}", to.0, namespace.as_str(), key.as_str())
             }
             Hint::Echo => format!("echo {me}"),

@@ -86,7 +86,7 @@ impl Store {
             clock = Time(row.try_get("clock")?);
         }
         let records = jobs.iter_mut().map(|(namespace, key, record)| (&*namespace, &*key, record));
-        self.add_sightings(records.collect(), Asker::Reader).await?;
+        self.add_last_seen(records.collect(), Asker::Reader).await?;
         let health =
             |(namespace, key, record): (_, _, Record)| (namespace, key, record.job_health(clock));
         Ok(jobs.into_iter().map(health).collect())

@@ -25,7 +25,7 @@ pub struct Load {
     pub ids: Vec<(usize, LeaseId)>,
     pub marks: Vec<(usize, Text)>,
     /// All marks and memos that were written after this version are wanted too.
-    pub news: Vec<(usize, Revision)>,
+    pub newer_than: Vec<(usize, Revision)>,
 }
 
 #[derive(Debug, Default)]
@@ -39,7 +39,7 @@ pub struct Loaded {
 
 impl Store {
     pub async fn load(&self, namespace: &Namespace, load: Load) -> Result<Loaded, Error> {
-        let Load { keys, required, ids, marks, news } = load;
+        let Load { keys, required, ids, marks, newer_than } = load;
         let call = Call::of("load_keys")
             .with("p_namespace", namespace)
             .with("p_server", self.0.server.0)
@@ -51,8 +51,11 @@ impl Store {
             .with("p_ids", Value::texts(ids.iter().map(|(_, id)| id.to_string())))
             .with("p_mark_places", Value::places(marks.iter().map(|(place, _)| *place)))
             .with("p_marks", Value::texts(marks.iter().map(|(_, mark)| &**mark)))
-            .with("p_news_places", Value::places(news.iter().map(|(place, _)| *place)))
-            .with("p_news_after", Value::Bigints(news.iter().map(|(_, after)| after.0).collect()))
+            .with("p_news_places", Value::places(newer_than.iter().map(|(place, _)| *place)))
+            .with(
+                "p_news_after",
+                Value::Bigints(newer_than.iter().map(|(_, after)| after.0).collect()),
+            )
             .with("p_required_bytes", limits::CALL_BYTES as u64);
         let rows = self.0.pool.query(&call).await?;
         let [clock, space, rows @ ..] = &rows[..] else {
@@ -60,7 +63,7 @@ impl Store {
         };
         let mut locks = self.assemble(keys, rows).await?;
         let records = locks.iter_mut().map(|lock| (namespace, &lock.key, &mut lock.record));
-        self.add_sightings(records.collect(), Asker::Round).await?;
+        self.add_last_seen(records.collect(), Asker::Round).await?;
         Ok(Loaded {
             clock: Time(clock.try_get("until")?),
             paused_until: Time(space.try_get("until")?),

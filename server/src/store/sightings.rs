@@ -27,21 +27,25 @@ pub enum Asker {
 
 impl Store {
     /// Records that the runners polled `age` ago.
-    pub async fn note_sightings(&self, runners: &[RunnerName], age: Duration) -> Result<(), Error> {
+    pub async fn write_last_seen(
+        &self,
+        runners: &[RunnerName],
+        age: Duration,
+    ) -> Result<(), Error> {
         let call = of_runners("note_sightings", runners);
         let call = call.with("p_server", self.0.server.0).with("p_age", age);
         self.0.pool.run(call.select(), DEADLINE).await.map(drop)
     }
 
     /// Brings the records' runners up to date. It sends no statement unless one is at rest.
-    pub async fn add_sightings(
+    pub async fn add_last_seen(
         &self,
         records: Vec<(&Namespace, &Key, &mut Record)>,
         asker: Asker,
     ) -> Result<(), Error> {
         let (mut names, mut polls) = (Vec::new(), Vec::new());
         for (namespace, key, record) in records {
-            for (id, polled) in record.resting_runners() {
+            for (id, polled) in record.steady_runners() {
                 names.push(RunnerName { namespace: namespace.clone(), key: key.clone(), id });
                 polls.push(polled);
             }

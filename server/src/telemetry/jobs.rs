@@ -5,17 +5,20 @@ use prometheus::{GaugeVec, Opts, Registry, proto::MetricFamily};
 
 use crate::{
     auth::{Action, Caller},
-    engine::Survey,
+    engine::JobStats,
     rules::Health,
 };
 
-pub(super) fn series(survey: &Survey, caller: &Caller) -> prometheus::Result<Vec<MetricFamily>> {
+pub(super) fn series(
+    job_stats: &JobStats,
+    caller: &Caller,
+) -> prometheus::Result<Vec<MetricFamily>> {
     let registry = Registry::new();
     let gauge = |name: &str, about: &str, value: &dyn Fn(&Health) -> f64| {
         let options = Opts::new(format!("leasehold_job_{name}"), about);
         // Prometheus gives `job` and `namespace` to its targets.
         let gauge = GaugeVec::new(options, &["job_namespace", "job_name"])?;
-        for (namespace, key, health) in &survey.jobs {
+        for (namespace, key, health) in &job_stats.jobs {
             if caller.may(Action::View, namespace.as_str()) {
                 gauge.with_label_values(&[namespace.as_str(), key.as_str()]).set(value(health));
             }

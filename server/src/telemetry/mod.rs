@@ -113,7 +113,7 @@ impl Scraper {
         let scrape = || {
             let mut families = self.registry.gather();
             if let Some(caller) = caller {
-                families.extend(jobs::series(&self.engine.survey(), caller)?);
+                families.extend(jobs::series(&self.engine.job_stats(), caller)?);
                 let may_see = |namespace: &str| caller.may(Action::View, namespace);
                 families.extend(self.engine.namespace_metrics().gather(may_see)?);
             }

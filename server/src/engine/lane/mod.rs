@@ -1,16 +1,24 @@
-//! One namespace's calls on one server. A lane does no I/O and reads no clock: its driver asks what
-//! to do next, and tells it what came of that.
+//! A lane holds one namespace's calls on one server, and handles them in batches called rounds. It
+//! does no I/O and reads no clock: its driver asks it what to do, and tells it the result.
 //!
-//! A round goes `queue → plan → round → settle`. This file keeps the calls.
+//! A round has these steps, each in the file of its name:
+//!
+//! 1. `queue` takes the calls for the round.
+//! 2. `plan` chooses for each key between the cache and a load. The driver runs the load.
+//! 3. `decide` applies the rules, and builds the commit. The driver runs the commit.
+//! 4. `settle` answers the calls that the database confirmed, and queues the others again.
+//!
+//! If the load or the commit fails, `Lane::fail` in `give_back` takes over. This file has the
+//! lane's state, and the ways in and out for a call.
 
-mod guesses;
-mod lines;
+mod cache;
+mod decide;
+mod extra_rows;
+mod give_back;
 mod plan;
 mod queue;
-mod round;
-mod rows;
 mod settle;
-mod undo;
+mod waiters;
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet, VecDeque},
@@ -21,112 +29,130 @@ use std::{
     time::Instant,
 };
 
-pub(super) use plan::Plan;
 #[cfg(test)]
-pub(super) use round::Round;
-pub(super) use settle::News;
+pub(super) use decide::Round;
+pub(super) use plan::Plan;
+pub(super) use settle::Effects;
 
 use super::call::{Answer, Call, Error};
 use crate::{
     limits,
-    rules::{Attempt, Command, Key, Revision, Room, ServerId},
+    rules::{CallId, Command, Key, LineLimits, Revision, ServerId},
 };
 
-/// Numbers a server's calls. Each server starts at a random place.
+/// Numbers a server's calls. Each server starts at a random number, so that ids do not collide.
 #[derive(Clone, Debug)]
-pub(super) struct Attempts(Arc<AtomicU64>);
+pub(super) struct CallIds(Arc<AtomicU64>);
 
-impl Attempts {
+impl CallIds {
     pub fn starting_at(first: u64) -> Self {
         Self(Arc::new(AtomicU64::new(first)))
     }
 
-    pub fn next(&self) -> Attempt {
-        Attempt(self.0.fetch_add(1, Relaxed))
+    pub fn next(&self) -> CallId {
+        CallId(self.0.fetch_add(1, Relaxed))
     }
 }
 
 #[derive(Debug)]
 pub(super) struct Lane {
     server: ServerId,
-    /// While nobody waits.
-    room: Room,
-    extra_rows: rows::ExtraRows,
-    attempts: Attempts,
-    calls: HashMap<Attempt, Call>,
-    urgent: VecDeque<Attempt>,
-    ordinary: VecDeque<Attempt>,
-    /// In the ordinary queue they would hold up the callers who stayed, and be held up by newcomers.
-    give_backs: VecDeque<Attempt>,
-    /// A round takes calls up to this many keys from each of those three queues.
+    /// The limits on lines, before this lane's `extra_rows` are subtracted.
+    line_limits: LineLimits,
+    extra_rows: extra_rows::ExtraRows,
+    call_ids: CallIds,
+    /// Every call that has not ended. The queues hold only ids, and may hold those of ended calls.
+    calls: HashMap<CallId, Call>,
+    /// Holders' calls have their own queue, so that new callers cannot crowd them out.
+    holder_queue: VecDeque<CallId>,
+    ordinary_queue: VecDeque<CallId>,
+    /// In the ordinary queue, give-backs and new callers would hold each other up.
+    give_back_queue: VecDeque<CallId>,
+    /// A round takes calls from each of the three queues until they name this many keys.
     round_keys: usize,
-    lines: lines::Lines,
-    guesses: guesses::Guesses,
-    postponed: undo::Postponed,
-    wait_ends: BTreeSet<(Instant, Attempt)>,
-    /// Awaited keys that may have changed.
-    poked: HashSet<Key>,
-    /// The last round was for holders alone.
-    shielded: bool,
-    /// How many loads in a row have been cut short. Each queue then goes first in its turn.
-    cuts: usize,
+    waiters: waiters::Waiters,
+    cache: cache::Cache,
+    postponed: give_back::Postponed,
+    /// When each waiting Acquire stops waiting.
+    wait_ends: BTreeSet<(Instant, CallId)>,
+    /// Awaited keys that may have changed. Each gets a `Command::Inspect` in the next round.
+    to_recheck: HashSet<Key>,
+    /// The last round took calls from `holder_queue` alone.
+    holders_only: bool,
+    /// How many loads in a row have stopped at their size limit. This rotates which queue goes
+    /// first.
+    truncated_loads: usize,
     closed: bool,
 }
 
 impl Lane {
-    pub fn new(server: ServerId, max_waiters: u32, attempts: Attempts) -> Self {
-        let (calls, urgent, ordinary, give_backs, lines, guesses, postponed, wait_ends, poked) =
-            Default::default();
-        Self {
-            server,
-            room: Room {
-                waiters_per_key: max_waiters,
-                rows: limits::EXTRA_ROWS,
-                reserved_rows: limits::RESERVED_ROWS,
-            },
-            extra_rows: Default::default(),
-            attempts,
+    pub fn new(server: ServerId, max_waiters: u32, call_ids: CallIds) -> Self {
+        let (
             calls,
-            urgent,
-            ordinary,
-            give_backs,
-            round_keys: queue::ROUND_KEYS,
-            lines,
-            guesses,
+            holder_queue,
+            ordinary_queue,
+            give_back_queue,
+            waiters,
+            cache,
             postponed,
             wait_ends,
-            poked,
-            shielded: false,
-            cuts: 0,
+            to_recheck,
+        ) = Default::default();
+        Self {
+            server,
+            line_limits: LineLimits {
+                waiters_per_key: max_waiters,
+                rows: limits::EXTRA_ROWS,
+                headroom_rows: limits::HEADROOM_ROWS,
+            },
+            extra_rows: Default::default(),
+            call_ids,
+            calls,
+            holder_queue,
+            ordinary_queue,
+            give_back_queue,
+            round_keys: queue::ROUND_KEYS,
+            waiters,
+            cache,
+            postponed,
+            wait_ends,
+            to_recheck,
+            holders_only: false,
+            truncated_loads: 0,
             closed: false,
         }
     }
 
-    /// So that a few calls are enough to overflow a round, and the rows in line.
+    /// Shrinks the limits, so that a few calls overflow a round and the budget of extra rows.
     #[cfg(test)]
-    pub fn cramped(self) -> Self {
-        Self { round_keys: 1, room: Room { rows: 2, reserved_rows: 1, ..self.room }, ..self }
+    pub fn with_tiny_limits(self) -> Self {
+        Self {
+            round_keys: 1,
+            line_limits: LineLimits { rows: 2, headroom_rows: 1, ..self.line_limits },
+            ..self
+        }
     }
 
-    /// A call that asks for a lease goes by the attempt in its command.
+    /// Queues a call. A call that asks for a lease already has its id, in its command.
     pub fn submit(&mut self, call: Call) {
-        // A round still under way would find its waiters gone, and give their places back.
+        // After `close`, a round still under way finds its waiters gone and submits give-backs.
+        // Those must be dropped, so that the waiters keep their places in line.
         if self.closed {
             return;
         }
-        let id = call.command.ask().map_or_else(|| self.attempts.next(), |ask| ask.attempt);
+        let id = call.command.ask().map_or_else(|| self.call_ids.next(), |ask| ask.call_id);
         self.wait_ends.extend(call.wait_until.map(|end| (end, id)));
-        if let Command::GiveBack { keys, attempt, .. } = &call.command {
-            self.extra_rows.count(*attempt, keys.len());
+        if let Command::GiveBack { keys, call_id, .. } = &call.command {
+            self.extra_rows.count(*call_id, keys.len());
         }
         self.calls.insert(id, call);
         self.queue_of(id).push_back(id);
     }
 
-    /// Has the key looked at again, if anyone here waits for it.
-    pub fn poke(&mut self, key: &Key) {
+    /// Has the key loaded again in the next round, if any call on this server waits for it.
+    pub fn recheck(&mut self, key: &Key) {
         if self.is_awaited(key) {
-            self.poked.insert(key.clone());
+            self.to_recheck.insert(key.clone());
         }
     }
 
@@ -142,41 +168,42 @@ impl Lane {
         self.calls.is_empty() && self.postponed.is_empty()
     }
 
-    /// Whether a Renew or a Release waits for the next round.
-    pub fn has_holders(&self) -> bool {
-        !self.urgent.is_empty()
+    /// Whether a holder's call is queued for the next round.
+    pub fn has_holder_calls(&self) -> bool {
+        !self.holder_queue.is_empty()
     }
 
     pub fn is_awaited(&self, key: &Key) -> bool {
-        self.lines.version(key).is_some()
+        self.waiters.version(key).is_some()
     }
 
-    /// The keys that calls here wait for, each with its version when it was last seen.
+    /// The keys that this lane's calls wait for, each with its version when the lane last saw it.
     pub fn awaited(&self) -> impl Iterator<Item = (&Key, Revision)> {
-        self.lines.versions()
+        self.waiters.versions()
     }
 
     pub fn waiters(&self) -> usize {
-        self.lines.waiters()
+        self.waiters.count()
     }
 
-    fn finish(&mut self, id: Attempt, result: Result<Answer, Error>) {
+    /// Removes a call from the lane, and sends its caller the result.
+    fn finish(&mut self, id: CallId, result: Result<Answer, Error>) {
         if let Some(answer) = self.remove(id).and_then(|call| call.answer) {
-            // A caller that has left gives its lease back itself.
+            // If the caller has hung up, its `GiveBackOnDrop` gives back any lease.
             let _ = answer.send(result);
         }
     }
 
-    fn remove(&mut self, id: Attempt) -> Option<Call> {
+    fn remove(&mut self, id: CallId) -> Option<Call> {
         let call = self.calls.remove(&id)?;
         if let Some(end) = call.wait_until {
             self.wait_ends.remove(&(end, id));
         }
-        self.lines.leave(&call);
+        self.waiters.leave(&call);
         self.extra_rows.forget(id);
-        if let Command::GiveBack { attempt, .. } = call.command {
-            self.extra_rows.forget(attempt);
-            self.postponed.forget(attempt);
+        if let Command::GiveBack { call_id, .. } = call.command {
+            self.extra_rows.forget(call_id);
+            self.postponed.forget(call_id);
         }
         Some(call)
     }

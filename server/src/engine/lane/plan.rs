@@ -1,19 +1,19 @@
-//! The start of a round: for each of its keys, whether to guess or to load.
+//! Step 2 of a round: for each key, whether to load it or to decide optimistically on the cache.
 
 use std::{collections::HashMap, time::Instant};
 
-use super::{Lane, guesses::Bet};
+use super::{Lane, cache::Assumption};
 use crate::{
     engine::call::Call,
-    rules::{Attempt, Command, Key, Lock, Time},
+    rules::{CallId, Command, Key, Lock, Time},
     store::Load,
 };
 
-/// Calls and their keys, before the load.
+/// A round's calls and their keys, before the load.
 #[derive(Debug)]
 pub struct Plan {
-    pub(super) calls: Vec<Attempt>,
-    pub(super) keys: Vec<Planned>,
+    pub(super) calls: Vec<CallId>,
+    pub(super) keys: Vec<PlannedKey>,
     load: Option<Load>,
 }
 
@@ -23,99 +23,115 @@ impl Plan {
         self.load.take()
     }
 
-    pub fn calls(&self) -> Vec<Attempt> {
+    pub fn calls(&self) -> Vec<CallId> {
         self.calls.clone()
     }
 }
 
 #[derive(Debug)]
-pub(super) struct Planned {
+pub(super) struct PlannedKey {
     pub key: Key,
-    pub guess: Option<Lock>,
-    /// What guessing would rest on. None if no guess would do.
-    pub bet: Option<Bet>,
+    pub cached: Option<Lock>,
+    /// What the round would assume if it did not load the key. None if the key must be loaded.
+    pub assumption: Option<Assumption>,
+    /// Whether the plan's load includes the key.
     pub is_loaded: bool,
 }
 
 impl Lane {
-    /// Only once the round before has settled or failed.
+    /// Starts a round, or returns None if no call is ready. The round before must have settled or
+    /// failed.
     pub fn plan(&mut self, now: Instant) -> Option<Plan> {
         let calls = self.take_calls(now);
         if calls.is_empty() {
             return None;
         }
-        let clock = self.guesses.clock(now).map(|(time, _)| time);
-        let (mut keys, mut places) =
-            (Vec::<Planned>::with_capacity(calls.len()), HashMap::with_capacity(calls.len()));
+        let clock = self.cache.clock(now).map(|(time, _)| time);
+        let (mut keys, mut indexes) =
+            (Vec::<PlannedKey>::with_capacity(calls.len()), HashMap::with_capacity(calls.len()));
         for call in calls.iter().map(|id| &self.calls[id]) {
             for key in call.command.keys() {
-                let place = *places.entry(key.clone()).or_insert_with(|| {
-                    let guess = self.guesses.take(key);
-                    let bet = match guess {
-                        Some(_) => Some(Bet::Untouched),
-                        None => self.lines.version(key).is_none().then_some(Bet::Absent),
+                let index = *indexes.entry(key.clone()).or_insert_with(|| {
+                    let cached = self.cache.take(key);
+                    let assumption = match cached {
+                        Some(_) => Some(Assumption::Untouched),
+                        None => self.waiters.version(key).is_none().then_some(Assumption::Absent),
                     };
-                    keys.push(Planned { key: key.clone(), guess, bet, is_loaded: false });
+                    keys.push(PlannedKey {
+                        key: key.clone(),
+                        cached,
+                        assumption,
+                        is_loaded: false,
+                    });
                     keys.len() - 1
                 });
-                let Planned { guess, bet, .. } = &mut keys[place];
-                let needed = clock.and_then(|time| bet_for(call, guess.as_ref(), time));
-                *bet = bet.zip(needed).map(|(before, needed)| before.max(needed));
+                let PlannedKey { cached, assumption, .. } = &mut keys[index];
+                let needed = clock.and_then(|time| assumption_for(call, cached.as_ref(), time));
+                // One call that needs a load outweighs all the others that name the key.
+                *assumption = assumption.zip(needed).map(|(before, needed)| before.max(needed));
             }
         }
         for one in &mut keys {
-            one.is_loaded = one.bet.is_none_or(|bet| !self.guesses.is_worth(bet));
+            one.is_loaded =
+                one.assumption.is_none_or(|assumption| !self.cache.is_reliable(assumption));
         }
         let mut load = None;
         if keys.iter().any(|one| one.is_loaded) {
-            keys.iter_mut().for_each(|one| one.is_loaded |= one.guess.is_none());
+            // There will be a load anyway, so do not assume that any key is absent.
+            keys.iter_mut().for_each(|one| one.is_loaded |= one.cached.is_none());
             load = Some(self.load_for(&calls, &keys, now));
         }
         Some(Plan { calls, keys, load })
     }
 
-    fn load_for(&self, calls: &[Attempt], keys: &[Planned], now: Instant) -> Load {
+    fn load_for(&self, calls: &[CallId], keys: &[PlannedKey], now: Instant) -> Load {
         let keys: Vec<_> =
             keys.iter().filter(|one| one.is_loaded).map(|one| one.key.clone()).collect();
-        let places: HashMap<_, usize> = keys.iter().zip(0..).collect();
+        let indexes: HashMap<_, usize> = keys.iter().zip(0..).collect();
         let (mut ids, mut marks) = (Vec::new(), Vec::new());
         for command in calls.iter().map(|id| &self.calls[id].command) {
-            for &place in command.keys().iter().filter_map(|key| places.get(key)) {
-                ids.extend(command.ids().map(|id| (place, id)));
-                marks.extend(command.mark().map(|mark| (place, mark.clone())));
+            for &index in command.keys().iter().filter_map(|key| indexes.get(key)) {
+                ids.extend(command.ids().map(|id| (index, id)));
+                marks.extend(command.mark().map(|mark| (index, mark.clone())));
             }
         }
         ids.sort_unstable();
         ids.dedup();
         marks.sort_unstable();
         marks.dedup();
-        // Those in line know their marks and memos as of the version that they last saw.
-        let news =
-            keys.iter().zip(0..).filter_map(|(key, at)| Some((at, self.lines.version(key)?)));
+        // Waiters know the marks and memos up to the version that they last saw, so only newer ones
+        // are loaded. A hand-off then costs the same however many different marks wait.
+        let newer_than = keys
+            .iter()
+            .zip(0..)
+            .filter_map(|(key, index)| Some((index, self.waiters.version(key)?)));
+        // The first call's keys are loaded even past a round's size limit, so that rounds progress.
         let required = match &self.calls[&calls[0]] {
-            // It may be too large for this database, and would be tried for ever.
-            first if first.is_give_back() && now > first.give_up => 1,
-            first => first.command.keys().iter().filter(|key| places.contains_key(key)).count(),
+            // An old give-back may be too large for this database, and would be retried for ever.
+            // If it does not fit, `too_large` splits it.
+            first if first.is_give_back() && now > first.give_up_at => 1,
+            first => first.command.keys().iter().filter(|key| indexes.contains_key(key)).count(),
         };
-        Load { news: news.collect(), keys, required, ids, marks }
+        Load { newer_than: newer_than.collect(), keys, required, ids, marks }
     }
 }
 
-/// A guess will do if it has all that the call must know, and the call will probably write all its
-/// keys, so that the commit verifies them.
-fn bet_for(call: &Call, guess: Option<&Lock>, now: Time) -> Option<Bet> {
-    let newcomer = match guess {
-        Some(lock) => (lock.record.memos_until <= now).then_some(Bet::Untouched),
-        None => Some(Bet::Absent),
+/// The assumption on which the call could be decided without a load, if there is one. The cache
+/// must have all that the call needs to know. The call must also be likely to write all its keys,
+/// since the commit checks only the keys that it writes.
+fn assumption_for(call: &Call, cached: Option<&Lock>, now: Time) -> Option<Assumption> {
+    let for_acquire = match cached {
+        Some(lock) => (lock.record.memos_until <= now).then_some(Assumption::Untouched),
+        None => Some(Assumption::Absent),
     };
     match &call.command {
         _ if call.must_load => None,
-        Command::Acquire(_) => newcomer,
-        Command::Claim { keys, count, .. } => newcomer.filter(|_| *count >= keys.len()),
+        Command::Acquire(_) => for_acquire,
+        Command::Claim { keys, count, .. } => for_acquire.filter(|_| *count >= keys.len()),
         Command::Renew { id, .. } | Command::Release(crate::rules::Release { id, .. }) => {
-            guess?.record.position(*id).map(|_| Bet::StillHeld)
+            cached?.record.position(*id).map(|_| Assumption::StillHeld)
         }
-        Command::GiveBack { .. } => guess.map(|_| Bet::Untouched),
+        Command::GiveBack { .. } => cached.map(|_| Assumption::Untouched),
         _ => None,
     }
 }

@@ -1,64 +1,70 @@
-//! The end of a round: answer what the database confirmed, try the rest again, and see to the lines.
+//! Step 4 of a round: answer the calls that the database confirmed, retry the others, cache the
+//! keys, and wake the waiters that the changes concern.
 
 use std::time::{Duration, Instant};
 
 use super::{
     Lane,
-    round::{Decision, Need, Round, head_ticket},
+    decide::{Decision, Need, Round, head_ticket},
 };
 use crate::{
-    engine::call::{Answer, Call, Error, Reading, Stage},
-    rules::{Attempt, Command, Event, Head, Key, Lock, Reply, Revision, ServerId, Time},
+    engine::call::{Answer, Call, ClockReading, Error, Stage},
+    rules::{CallId, Command, Event, Head, Key, Lock, Reply, Revision, ServerId, Time},
     store::Committed,
 };
 
-/// An operator can end a pause early, and that changes no key.
+/// How often waiters check a pause in grants. An operator can end one early, which changes no key.
 const PAUSE_RECHECK: Duration = Duration::from_millis(500);
-/// A waiter's server gets no hint of a lease that lasts longer, since it would only race the holder.
-/// Polling tells it in time, or else the sweep that ends the lease.
+/// The next waiter's server gets no hint while an exclusive lease has longer than this to run,
+/// since the waiter would only race the holder. Polling tells that server in time, or else the
+/// sweep that ends the lease does.
 const HINT_AHEAD: Duration = Duration::from_secs(2);
 
-/// What a round did that others should hear of.
+/// What a round did that the driver must pass on.
 #[derive(Debug, Default)]
-pub struct News {
+pub struct Effects {
     pub events: Vec<Event>,
-    /// Keys whose first waiter is another server's, and may have its turn.
-    pub turns: Vec<(ServerId, Key)>,
+    /// Keys whose first waiter is on another server and may now be granted, each with that server.
+    pub next_waiters: Vec<(ServerId, Key)>,
+    /// How many calls were answered.
     pub confirmed: usize,
+    /// How many calls were in a group that conflicted.
     pub conflicts: usize,
-    /// Some call has lost several races in a row.
+    /// Some call has had several conflicts in a row.
     pub contended: bool,
 }
 
 impl Lane {
-    /// `committed` is the answer to the round's commit, with the instant at which that was sent.
+    /// Ends a round. `committed` is the result of the round's commit, with the instant at which the
+    /// commit was sent.
     pub fn settle(
         &mut self,
         mut round: Round,
         committed: Option<(Committed, Instant)>,
         now: Instant,
-    ) -> News {
+    ) -> Effects {
+        // For each group: the reading of the load or commit that confirmed it, or None if none did.
         let mut readings: Vec<_> = (round.needs.iter())
             .map(|need| round.loaded.filter(|_| *need == Need::Nothing))
             .collect();
         let (mut base, paused_until) = (Revision::default(), round.batch.context.paused_until);
-        if let Some((Committed::Done { clock, base: revision, conflicts }, asked)) = committed {
-            self.guesses.set_clock(clock, now, paused_until);
+        if let Some((Committed::Done { clock, base: revision, conflicts }, sent)) = committed {
+            self.cache.set_clock(clock, now, paused_until);
             base = revision;
             for (reading, _) in
                 readings.iter_mut().zip(&round.needs).filter(|(_, need)| **need == Need::Commit)
             {
-                *reading = Some(Reading { clock, asked, revision });
+                *reading = Some(ClockReading { clock, sent, revision });
             }
             conflicts.into_iter().for_each(|group| readings[group] = None);
         }
-        let reading = |place: usize| readings[round.groups[place]];
+        let reading = |index: usize| readings[round.groups[index]];
 
-        let mut news = News::default();
+        let mut effects = Effects::default();
         let (mut again, mut parked) = (Vec::new(), Vec::new());
-        for Decision { id, place, result } in std::mem::take(&mut round.decisions) {
-            self.calls.get_mut(&id).into_iter().for_each(|call| call.doubts -= 1);
-            match (reading(place), result) {
+        for Decision { id, index, result } in std::mem::take(&mut round.decisions) {
+            self.calls.get_mut(&id).into_iter().for_each(|call| call.unsettled_rounds -= 1);
+            match (reading(index), result) {
                 (Some(_), Ok(Reply::Reload)) => again.push(id),
                 (Some(_), Ok(Reply::Waiting(mut ticket, lines))) => {
                     ticket.resolve(base);
@@ -68,20 +74,20 @@ impl Lane {
                 (Some(reading), Ok(mut reply)) => {
                     reply.resolve(base);
                     self.finish(id, Ok(Answer { reply, reading }));
-                    news.confirmed += 1;
+                    effects.confirmed += 1;
                 }
                 (Some(_), Err(mut refusal)) => {
                     refusal.resolve(base);
                     self.finish(id, Err(Error::Refused(refusal)));
-                    news.confirmed += 1;
+                    effects.confirmed += 1;
                 }
                 (None, _) => {
                     if let Some(call) =
-                        self.calls.get_mut(&id).filter(|_| round.need(place) == Need::Commit)
+                        self.calls.get_mut(&id).filter(|_| round.need(index) == Need::Commit)
                     {
                         call.conflicts = call.conflicts.saturating_add(1);
-                        news.conflicts += 1;
-                        news.contended |= call.conflicts > 3;
+                        effects.conflicts += 1;
+                        effects.contended |= call.conflicts > 3;
                     }
                     again.push(id);
                 }
@@ -91,93 +97,99 @@ impl Lane {
 
         let mut eventful = vec![false; round.groups.len()];
         for mut event in std::mem::take(&mut round.batch.context.events) {
-            if let Some(place) =
-                round.batch.place(&event.key).filter(|&place| reading(place).is_some())
+            if let Some(index) =
+                round.batch.index(&event.key).filter(|&index| reading(index).is_some())
             {
-                eventful[place] = true;
+                eventful[index] = true;
                 event.resolve(base);
-                news.events.push(event);
+                effects.events.push(event);
             }
         }
         parked.sort_unstable();
         let decided = round.batch.context.now;
-        for (place, mut lock) in round.batch.locks.into_iter().enumerate() {
-            let is_confirmed = readings[round.groups[place]].is_some();
-            round.bets[place].into_iter().for_each(|bet| self.guesses.score(bet, is_confirmed));
+        for (index, mut lock) in round.batch.locks.into_iter().enumerate() {
+            let is_confirmed = readings[round.groups[index]].is_some();
+            round.assumptions[index]
+                .into_iter()
+                .for_each(|assumption| self.cache.record_outcome(assumption, is_confirmed));
             if !is_confirmed {
-                self.poke(&lock.key);
+                self.recheck(&lock.key);
                 continue;
             }
             let moved =
-                eventful[place] || (lock.changed && head_ticket(&lock) != round.heads[place]);
+                eventful[index] || (lock.changed && head_ticket(&lock) != round.heads[index]);
             lock.committed(base);
             if let Head::Waiter(head) = lock.line.head()
                 && head.server != self.server
                 && moved
                 && !lock.is_shut_until(decided + HINT_AHEAD)
             {
-                news.turns.push((head.server, lock.key.clone()));
+                effects.next_waiters.push((head.server, lock.key.clone()));
             }
             self.review_line(&lock, &parked, decided, now);
-            self.guesses.keep(lock, self.server, now);
+            self.cache.insert(lock, self.server, now);
         }
-        news
+        effects
     }
 
-    fn park(&mut self, id: Attempt, ticket: Revision, lines: Vec<Key>) {
+    /// Records that the call stands in `lines`, and leaves it out of the queues until it is
+    /// unparked.
+    fn park(&mut self, id: CallId, ticket: Revision, lines: Vec<Key>) {
         let Some(call) = self.calls.get_mut(&id) else { return };
-        let mut twin = None;
+        let mut duplicate = None;
         if (call.ticket, &call.lines) != (Some(ticket), &lines) {
-            self.lines.leave(call);
+            self.waiters.leave(call);
             self.extra_rows.count(id, lines.len());
             call.stand_in_line(ticket, lines);
-            twin = self.lines.join(call);
+            duplicate = self.waiters.join(call);
         }
         call.conflicts = 0;
         (call.stage, call.must_load) = (Stage::Parked, call.command.mark().is_some());
         if !call.is_waiting() {
-            // Its wait ended while the round was under way.
+            // The call's wait ended while the round was under way.
             self.unpark(id);
         }
-        twin.into_iter().for_each(|twin| self.unpark(twin));
+        duplicate.into_iter().for_each(|duplicate| self.unpark(duplicate));
     }
 
-    /// `parked` are the calls that this round has told to go on waiting.
-    fn review_line(&mut self, lock: &Lock, parked: &[Attempt], decided: Time, now: Instant) {
+    /// Acts on a confirmed key's line: wakes the waiters that must be decided again, and sets the
+    /// timer for the key's next recheck. `parked` are the calls that this round has told to wait.
+    fn review_line(&mut self, lock: &Lock, parked: &[CallId], decided: Time, now: Instant) {
         let mut wake = Time::NEVER;
         match lock.line.head() {
             Head::Waiter(head) if head.server != self.server => wake = head.alive_until,
-            Head::Waiter(head) if self.postponed.is_absent(head.attempt) => {}
-            // Its call failed or was cancelled, and the database did not hear.
-            Head::Waiter(head) if !self.calls.contains_key(&head.attempt) => {
-                let (keys, id, attempt) = (vec![lock.key.clone()], head.id, head.attempt);
-                // Rows that are still counted have one give-back coming for them all.
-                if !self.extra_rows.has(attempt) {
-                    let give_back = Command::GiveBack { keys, id, attempt, ticket: None };
+            Head::Waiter(head) if self.postponed.is_redirected(head.call_id) => {}
+            // The row is this server's, but its call has failed or was cancelled.
+            Head::Waiter(head) if !self.calls.contains_key(&head.call_id) => {
+                let (keys, id, call_id) = (vec![lock.key.clone()], head.id, head.call_id);
+                // A waiter whose extra rows are still counted has a give-back coming for all its
+                // rows.
+                if !self.extra_rows.has(call_id) {
+                    let give_back = Command::GiveBack { keys, id, call_id, ticket: None };
                     self.submit(Call::new(give_back, now));
                 }
             }
-            Head::Waiter(head) if parked.binary_search(&head.attempt).is_err() => {
-                // Deciding it means loading all its keys, so not while this one is still taken.
-                let ask = self.calls[&head.attempt].command.ask();
+            Head::Waiter(head) if parked.binary_search(&head.call_id).is_err() => {
+                // Deciding a waiter loads all its keys, so leave it parked while this key is taken.
+                let ask = self.calls[&head.call_id].command.ask();
                 if ask.is_some_and(|ask| lock.has_room_for(ask, decided)) {
-                    self.unpark(head.attempt);
+                    self.unpark(head.call_id);
                 }
             }
-            Head::Unknown => self.poke(&lock.key),
+            Head::Unknown => self.recheck(&lock.key),
             Head::Waiter(_) | Head::Nobody => {}
         }
         if !self.is_awaited(&lock.key) {
             return;
         }
-        self.lines.review(lock, decided).into_iter().for_each(|id| self.unpark(id));
-        let (time, paused_until) = self.guesses.clock(now).unwrap_or_default();
+        self.waiters.review(lock, decided).into_iter().for_each(|id| self.unpark(id));
+        let (time, paused_until) = self.cache.clock(now).unwrap_or_default();
         let pause = if paused_until > decided {
             paused_until.min(time + PAUSE_RECHECK)
         } else {
             Time::NEVER
         };
         let wake = wake.min(lock.record.next_change()).min(pause);
-        self.lines.wake_at(&lock.key, (wake != Time::NEVER).then(|| now + wake.since(time)));
+        self.waiters.wake_at(&lock.key, (wake != Time::NEVER).then(|| now + wake.since(time)));
     }
 }

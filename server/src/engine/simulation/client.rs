@@ -1,4 +1,5 @@
-//! A simulated client. It asks for locks of every kind, and keeps them with the real client's schedule.
+//! A simulated client. It asks for locks of every kind, and renews them with the real client's
+//! schedule.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -10,7 +11,7 @@ use leasehold_client::renewal::{self, Change, Schedule};
 
 use super::{
     KEYS, MAX_TTL, SERVERS, Simulation,
-    server::{Heard, Request},
+    server::{Request, Response},
 };
 use crate::rules::{
     Acquire, Command, Grant, LeaseId, Mode, Offer, Once, Outcome, Refusal, Release, Reply, Text,
@@ -18,7 +19,7 @@ use crate::rules::{
 };
 
 const WAIT: Duration = Duration::from_secs(8);
-const ATTEMPT_DEADLINE: Duration = Duration::from_millis(1500);
+const REQUEST_DEADLINE: Duration = Duration::from_millis(1500);
 
 struct Held {
     id: LeaseId,
@@ -28,9 +29,9 @@ struct Held {
 
 pub struct Client {
     schedule: Schedule,
-    /// By their numbers in the schedule.
+    /// The leases that the client has, by their numbers in the schedule.
     held: BTreeMap<u64, Held>,
-    /// The request whose answer it waits for.
+    /// The number of the request whose answer the client waits for.
     asking: Option<u64>,
     timer: Option<Instant>,
     pub grants: usize,
@@ -49,18 +50,19 @@ impl Client {
         }
     }
 
+    /// The leases that the client believes it holds.
     pub fn beliefs(&self, now: Instant) -> impl Iterator<Item = &Grant> {
         self.held.values().filter(move |held| now < held.deadline).map(|held| &held.grant)
     }
 }
 
 impl Simulation {
-    pub(super) fn rest(&mut self, client: usize) {
+    pub(super) fn idle_then_ask(&mut self, client: usize) {
         let pause = self.millis(0..300);
         self.after(pause, move |this| {
             if this.busy {
                 let command = this.pick_lock(client);
-                this.attempt(client, command);
+                this.send_request(client, command);
             }
         });
     }
@@ -109,25 +111,30 @@ impl Simulation {
     }
 
     /// Sends the command to some server, and again to another if there is no clear answer.
-    fn attempt(&mut self, client: usize, command: Command) {
+    fn send_request(&mut self, client: usize, command: Command) {
         let (server, sent) = (self.rng.usize(..SERVERS), self.now());
         let waits = matches!(&command, Command::Acquire(acquire) if acquire.wait);
         let wait = if waits { WAIT } else { Duration::ZERO };
         let (asked, number) = (command.clone(), self.next_number());
         self.clients[client].asking = Some(number);
-        let hear = Rc::new(move |this: &mut Self, heard| {
+        let on_response = Rc::new(move |this: &mut Self, response| {
             if this.clients[client].asking.take_if(|asking| *asking == number).is_some() {
-                this.hear(client, asked.clone(), sent, heard);
+                this.on_response(client, asked.clone(), sent, response);
             }
         });
-        // As a proxy that hedges would.
+        // Sometimes send a copy to a second server, as a proxy that hedges would.
         let is_claim = matches!(command, Command::Claim { .. });
         let hedges = self.fault(if is_claim { 80 } else { 20 });
         let servers = BTreeSet::from([server, (server + usize::from(hedges)) % SERVERS]);
         for &server in &servers {
             self.call(
                 server,
-                Request { number, command: command.clone(), wait, hear: hear.clone() },
+                Request {
+                    number,
+                    command: command.clone(),
+                    wait,
+                    on_response: on_response.clone(),
+                },
             );
         }
         if self.fault(10) {
@@ -135,17 +142,17 @@ impl Simulation {
             self.after(delay, move |this| this.withdraw(client, number, command));
         }
         let cancels = self.fault(10);
-        let patience = if cancels { self.millis(0..20) } else { wait + ATTEMPT_DEADLINE };
+        let patience = if cancels { self.millis(0..20) } else { wait + REQUEST_DEADLINE };
         self.after(patience, move |this| {
             if this.clients[client].asking == Some(number) {
                 servers.into_iter().for_each(|server| this.hang_up(server, number));
-                hear(this, Err(cancels.then_some(Refusal::Lost)));
+                on_response(this, Err(cancels.then_some(Refusal::Lost)));
             }
         });
     }
 
-    /// Gives up a call without hanging up, in a batch with so many other ids that it is crowded
-    /// out of those that the key keeps in its row.
+    /// Gives up a call without hanging up. So many other ids are withdrawn with the call's that it
+    /// is crowded out of the ended ids in the key's row, and only its memo is left.
     fn withdraw(&mut self, client: usize, number: u64, command: Command) {
         if self.clients[client].asking.take_if(|asking| *asking == number).is_none() {
             return;
@@ -154,22 +161,22 @@ impl Simulation {
         let others = (0..self.rng.u64(..12)).map(|other| id(number << 8 | other | 1 << 60));
         for id in Vec::from_iter([command.ask().unwrap().id].into_iter().chain(others)) {
             let command = Command::Release(Release { unused: true, ..release(key.clone(), id) });
-            let (number, hear) = (self.next_number(), Rc::new(|_: &mut Self, _| {}));
-            self.call(server, Request { number, command, wait: Duration::ZERO, hear });
+            let (number, on_response) = (self.next_number(), Rc::new(|_: &mut Self, _| {}));
+            self.call(server, Request { number, command, wait: Duration::ZERO, on_response });
         }
-        self.rest(client);
+        self.idle_then_ask(client);
     }
 
-    fn hear(&mut self, client: usize, command: Command, sent: Instant, heard: Heard) {
+    fn on_response(&mut self, client: usize, command: Command, sent: Instant, response: Response) {
         let (ask, now) = (command.ask().unwrap(), self.now());
-        let (grants, valid_for) = match heard {
+        let (grants, valid_for) = match response {
             Ok((Reply::Granted(grants), valid_for)) => (grants, valid_for),
             Ok((Reply::Started(_, grant, _), valid_for)) => (vec![grant], valid_for),
             Err(None | Some(Refusal::Superseded)) => {
                 let backoff = self.millis(5..50);
-                return self.after(backoff, move |this| this.attempt(client, command));
+                return self.after(backoff, move |this| this.send_request(client, command));
             }
-            _ => return self.rest(client),
+            _ => return self.idle_then_ask(client),
         };
         let timing = renewal::Grant {
             sent,
@@ -184,13 +191,13 @@ impl Simulation {
             client.held.insert(number, Held { id: ask.id, grant, deadline: timing.deadline() });
             client.grants += 1;
         }
-        self.keep(client);
+        self.renew_due(client);
         let work =
             if self.rng.u32(..8) == 0 { self.millis(500..1500) } else { self.millis(0..100) };
         self.after(work, move |this| this.finish_work(client));
     }
 
-    /// Releases what it holds, unless it dies instead.
+    /// Releases the client's leases, unless the client dies instead.
     fn finish_work(&mut self, client: usize) {
         let dies = self.fault(5);
         for (number, Held { id, grant, .. }) in std::mem::take(&mut self.clients[client].held) {
@@ -201,10 +208,11 @@ impl Simulation {
                 self.tell_any_server(Command::Release(release), |_, _| {});
             }
         }
-        self.rest(client);
+        self.idle_then_ask(client);
     }
 
-    fn keep(&mut self, client: usize) {
+    /// Sends the renewals that the client's schedule has due, and sets the timer for the next.
+    fn renew_due(&mut self, client: usize) {
         let now = self.now();
         let tick = self.clients[client].schedule.tick(now);
         tick.lost
@@ -215,16 +223,16 @@ impl Simulation {
                 let (Held { id, grant, .. }, batch) =
                     (&self.clients[client].held[&lease], batch.clone());
                 let renew = Command::Renew { key: grant.key.clone(), id: *id, ttl: None };
-                self.tell_any_server(renew, move |this, heard| {
+                self.tell_any_server(renew, move |this, response| {
                     let (now, schedule) = (this.now(), &mut this.clients[client].schedule);
-                    if matches!(heard, Err(None)) {
+                    if matches!(response, Err(None)) {
                         schedule.failed(&batch, now);
                     } else if let Some(change) =
-                        schedule.answered(lease, batch.sent, heard.ok().map(|ok| ok.1), now)
+                        schedule.answered(lease, batch.sent, response.ok().map(|ok| ok.1), now)
                     {
                         this.change(client, lease, change);
                     }
-                    this.keep(client);
+                    this.renew_due(client);
                 });
             }
         }
@@ -232,7 +240,7 @@ impl Simulation {
         if let Some(next) = schedule.next_tick()
             && timer.replace(next) != Some(next)
         {
-            self.after(next.saturating_duration_since(now), move |this| this.keep(client));
+            self.after(next.saturating_duration_since(now), move |this| this.renew_due(client));
         }
     }
 
@@ -246,9 +254,16 @@ impl Simulation {
         }
     }
 
-    fn tell_any_server(&mut self, command: Command, hear: impl Fn(&mut Self, Heard) + 'static) {
+    fn tell_any_server(
+        &mut self,
+        command: Command,
+        on_response: impl Fn(&mut Self, Response) + 'static,
+    ) {
         let (server, number) = (self.rng.usize(..SERVERS), self.next_number());
-        self.call(server, Request { number, command, wait: Duration::ZERO, hear: Rc::new(hear) });
+        self.call(
+            server,
+            Request { number, command, wait: Duration::ZERO, on_response: Rc::new(on_response) },
+        );
     }
 
     fn next_number(&mut self) -> u64 {

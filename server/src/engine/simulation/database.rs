@@ -1,4 +1,5 @@
-//! A model of the functions `load` and `commit`, which checks each commit that it takes.
+//! A model of the SQL functions `load_keys` and `commit_round`. It checks each commit that it
+//! takes.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::roster::{Answer, Beat, Bug, Roster};
+use super::roster::{Beat, Bug, HeartbeatReply, Roster};
 use crate::{
     limits,
     rules::{tests::Ledger, *},
@@ -16,7 +17,7 @@ use crate::{
 #[derive(Clone, Default)]
 struct Row {
     version: Revision,
-    /// As it is stored, with the renewals apart and revisions relative to the version.
+    /// The record as it is stored: with the renewals apart, and revisions relative to the version.
     stored: (Record, Renewals),
     record: Record,
     line: Vec<Waiter>,
@@ -28,10 +29,10 @@ pub struct Tables {
     pub revision: Revision,
     swept: Revision,
     pub roster: Roster,
-    /// The base of each, in order.
+    /// The base of each commit, in order.
     commits: Vec<Revision>,
     keys: BTreeMap<Key, Row>,
-    /// Each with the version that wrote it.
+    /// Each mark and memo comes with the version of the key that wrote it.
     marks: BTreeMap<(Key, Text), (Time, Revision)>,
     memos: BTreeMap<(Key, LeaseId), (Memo, Revision)>,
     ledger: Ledger,
@@ -45,7 +46,7 @@ pub struct Database {
     pub bug: Option<Bug>,
     /// For each server: since when it has been alive without a break, and until when.
     alive: BTreeMap<i64, (Time, Time)>,
-    /// These three survive rewinds.
+    /// `highest_token`, `rewound` and `restores` survive rewinds.
     highest_token: Token,
     pub rewound: Time,
     pub restores: usize,
@@ -56,18 +57,20 @@ pub struct Database {
 /// A [`Commit`] on the wire, where it outlives its round.
 pub struct Statement {
     server: ServerId,
-    /// When its lines were read. A server that came alive after that could not be seen.
-    looked: Time,
+    /// When the round read its lines. It could not see a server that came alive after that.
+    read_at: Time,
     header: Commit<'static>,
-    /// Each lock with its group, its deadline and whether to reserve it.
+    /// Each lock with its group, its deadline, and how long to reserve it on a conflict.
     changes: Vec<(Lock, usize, Time, Option<Duration>)>,
     events: Vec<(usize, Event)>,
 }
 
 impl Statement {
     pub fn new(server: ServerId, commit: Commit, loaded_at: Option<Time>) -> Self {
-        let changes =
-            commit.changes.iter().map(|one| (one.lock.clone(), one.group, one.before, one.reserve));
+        let changes = commit
+            .changes
+            .iter()
+            .map(|one| (one.lock.clone(), one.group, one.deadline, one.reserve));
         let events =
             commit.events.iter().flatten().map(|(group, event)| (*group, (*event).clone()));
         let Commit { decided, paused_until, loaded, revisions, .. } = commit;
@@ -81,7 +84,7 @@ impl Statement {
         };
         Self {
             server,
-            looked: loaded_at.unwrap_or(decided),
+            read_at: loaded_at.unwrap_or(decided),
             header,
             changes: changes.collect(),
             events: events.collect(),
@@ -90,7 +93,7 @@ impl Statement {
 }
 
 impl Database {
-    /// Gives the time until which the server is alive.
+    /// Extends the server's life, and returns the time until which the server is alive.
     pub fn keep_alive(&mut self, server: ServerId, clock: Time, at_most: Time) -> Time {
         let (since, until) = self.alive.entry(server.0).or_default();
         *since = if *until > clock { *since } else { clock };
@@ -110,7 +113,7 @@ impl Database {
         self.rewound = clock;
     }
 
-    pub fn check_in(&mut self, beat: &Beat, clock: Time, pause: Duration) -> Answer {
+    pub fn check_in(&mut self, beat: &Beat, clock: Time, pause: Duration) -> HeartbeatReply {
         let answer = self.tables.roster.beat(beat, clock, pause, self.bug);
         if answer.found_a_loss {
             self.rewound = clock;
@@ -134,7 +137,8 @@ impl Database {
         Some(self.tables.keys.get(key)?.record.job.as_ref()?.runs.last()?.id.clone())
     }
 
-    /// The keys that someone holds or wants, each with a server if only that one thinks so.
+    /// The keys that someone holds or wants. A key comes with a server if only that server thinks
+    /// so.
     pub fn contention(&self, clock: Time) -> impl Iterator<Item = (&Key, Option<ServerId>)> {
         self.tables.keys.iter().flat_map(move |(key, Row { record, line, .. })| {
             let is_held = record.holders.iter().any(|holder| holder.lease.expires > clock);
@@ -174,10 +178,11 @@ impl Database {
             .collect()
     }
 
-    /// It reads a shorter front and fewer keys than the store does, so that both are often outgrown.
+    /// Reads a shorter front of each line and fewer keys than the store does, so that the
+    /// simulation often meets both limits.
     pub fn load(&self, server: ServerId, load: &Load, clock: Time) -> Loaded {
         const FRONT: usize = 2;
-        let lock = |(place, key): (usize, &Key)| {
+        let lock = |(index, key): (usize, &Key)| {
             let mut row = self.tables.keys.get(key).cloned().unwrap_or_default();
             for waiter in &mut row.line {
                 waiter.alive_until =
@@ -191,18 +196,18 @@ impl Database {
                 .cloned()
                 .collect();
             let truncated = front.len() == FRONT && row.line.len() > FRONT;
-            row.line.retain(|waiter| load.ids.contains(&(place, waiter.id)));
+            row.line.retain(|waiter| load.ids.contains(&(index, waiter.id)));
             let mut lock = Lock::stored(key.clone(), row.version, row.stored.0, row.stored.1);
             lock.line = Line::new(front, truncated, row.line);
-            let is_news =
-                |version| load.news.iter().any(|&(at, after)| at == place && version > after);
+            let is_newer =
+                |version| load.newer_than.iter().any(|&(at, after)| at == index && version > after);
             for ((of, name), &(done_until, version)) in &self.tables.marks {
-                if of == key && (is_news(version) || load.marks.contains(&(place, name.clone()))) {
+                if of == key && (is_newer(version) || load.marks.contains(&(index, name.clone()))) {
                     lock.marks.insert(name.clone(), Mark { done_until, ..Mark::default() });
                 }
             }
             for ((of, id), &(memo, version)) in &self.tables.memos {
-                if of == key && (is_news(version) || load.ids.contains(&(place, *id))) {
+                if of == key && (is_newer(version) || load.ids.contains(&(index, *id))) {
                     lock.memos.insert(*id, memo);
                 }
             }
@@ -217,12 +222,12 @@ impl Database {
     }
 
     pub fn commit(&mut self, statement: Statement, clock: Time) -> Committed {
-        let Statement { server, looked, header, changes, events } = statement;
+        let Statement { server, read_at, header, changes, events } = statement;
         if clock < header.decided || header.paused_until != self.tables.roster.paused_until {
             return Committed::Stale;
         }
         let (mut conflicts, mut blocked) = (BTreeSet::new(), BTreeSet::new());
-        for (lock, group, before, _) in &changes {
+        for (lock, group, deadline, _) in &changes {
             let row = self.tables.keys.get(&lock.key);
             if row
                 .and_then(|row| row.reserved)
@@ -233,7 +238,7 @@ impl Database {
             let came_and_went =
                 row.is_none() && header.loaded.is_some_and(|at| self.tables.swept > at);
             let changed = self.version(&lock.key) != lock.version && !self.ignores_versions;
-            if changed || came_and_went || clock >= *before || blocked.contains(group) {
+            if changed || came_and_went || clock >= *deadline || blocked.contains(group) {
                 conflicts.insert(*group);
             }
         }
@@ -251,16 +256,16 @@ impl Database {
         let rows = changes.iter().filter_map(|(lock, ..)| self.tables.keys.get(&lock.key));
         let waiters: Vec<_> =
             rows.flat_map(|row| &row.line).map(|one| (one.id, one.ticket)).collect();
-        // A waiter may be cut off and come back, even within this commit.
+        // A waiter may disconnect and come back, even within this commit.
         let memos = changes.iter().flat_map(|(lock, ..)| &lock.memos);
-        let away = memos.filter_map(|(&id, memo)| match memo.note {
-            Note::Away { ticket, .. } if memo.changed => Some((id, ticket)),
+        let disconnected = memos.filter_map(|(&id, memo)| match memo.note {
+            Note::Disconnected { ticket, .. } if memo.changed => Some((id, ticket)),
             _ => None,
         });
-        let tickets: Vec<_> = waiters.into_iter().chain(away).collect();
+        let tickets: Vec<_> = waiters.into_iter().chain(disconnected).collect();
         for (lock, group, _, reserve) in changes {
             if !conflicts.contains(&group) {
-                self.write(lock, &tickets, base, looked..clock);
+                self.write(lock, &tickets, base, read_at..clock);
             } else if let Some(row) = self.tables.keys.get_mut(&lock.key)
                 && let Some(span) = reserve
                 && !blocked.contains(&group)
@@ -334,8 +339,11 @@ impl Database {
         base: Revision,
         span: Range<Time>,
     ) {
-        let was_away = |id| {
-            matches!(lock.memos.get(&id), Some(Memo { note: Note::Away { .. }, changed: true, .. }))
+        let was_disconnected = |id| {
+            matches!(
+                lock.memos.get(&id),
+                Some(Memo { note: Note::Disconnected { .. }, changed: true, .. })
+            )
         };
         for holder in
             lock.record.holders.iter().filter(|one| one.lease.token > base && one.run_id.is_none())
@@ -346,7 +354,7 @@ impl Database {
                 let still_waits =
                     after.iter().any(|one| (one.id, one.ticket) == (ahead.id, ahead.ticket));
                 let was_alive = since < span.start && until > span.end;
-                let was_there = was_alive && !was_away(ahead.id);
+                let was_there = was_alive && !was_disconnected(ahead.id);
                 assert!(!(still_waits && was_there), "order: {holder:?} passed {ahead:?}");
             }
         }

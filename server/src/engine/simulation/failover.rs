@@ -9,7 +9,7 @@ use crate::rules::{Revision, Time};
 #[derive(Default)]
 pub struct Answered {
     all: Vec<(Revision, Time)>,
-    /// When the latest of them was made that the database now lacks.
+    /// The time of the latest answered commit that the database now lacks.
     last_lost: Time,
 }
 
@@ -35,8 +35,8 @@ impl Answered {
 }
 
 impl Simulation {
-    /// A standby stops following now, and is promoted later. A server may start in between, and the
-    /// others may be cut off along with the standby, so that nothing of theirs is lost.
+    /// A standby stops following now, and is promoted later. A new server may start in between. The
+    /// other servers may be cut off along with the standby, so that none of their commits is lost.
     pub(super) fn fail_over(&mut self) {
         let newcomer = self.rng.usize(..SERVERS);
         if self.rng.bool() {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Simulation, roster::Beat, server::Server};
 use crate::{
-    engine::upkeep::{CUT_OFF_AFTER, beat_every},
+    engine::upkeep::{CUT_OFF_AFTER, heartbeat_interval},
     limits,
 };
 
@@ -17,27 +17,27 @@ impl Simulation {
         if delay > CUT_OFF_AFTER {
             self.on_server(at, CUT_OFF_AFTER, move |this| {
                 let now = this.now();
-                this.servers[at].lane.send_waiters_away(now)
+                this.servers[at].lane.redirect_waiters(now)
             });
         }
         let sent = self.now();
         let beat = Beat { server, seat, evidence: self.servers[at].evidence.clone() };
-        let at_most = self.servers[at].lane.places_kept_until(sent);
+        let at_most = self.servers[at].lane.redirected_rows_deadline(sent);
         let at_most = self.clock() + (at_most.unwrap_or(sent + limits::LONGEST_HOLD_UP) - sent);
-        // It lands even if its server has crashed meanwhile.
+        // The heartbeat reaches the database even if its server has crashed meanwhile.
         self.after(delay, move |this| {
             let (now, clock) = (this.now(), this.clock());
             let alive_until = now + this.database.keep_alive(server, clock, at_most).since(clock);
             let answer = this.database.check_in(&beat, clock, this.pause);
-            let hear = move |this: &mut Self| {
+            let on_response = move |this: &mut Self| {
                 let (now, Server { lane, evidence, .. }) = (this.now(), &mut this.servers[at]);
-                lane.heard_heartbeat(alive_until);
+                lane.heartbeat_succeeded(alive_until);
                 evidence.accept_beat(&beat.evidence, answer.beat, answer.era);
-                let is_hurried = answer.some_apply || lane.places_kept_until(now).is_some();
-                let next = if answer.is_witness { now } else { sent + beat_every(is_hurried) };
+                let is_fast = answer.some_apply || lane.redirected_rows_deadline(now).is_some();
+                let next = if answer.is_witness { now } else { sent + heartbeat_interval(is_fast) };
                 this.on_server(at, next - now, move |this| this.beat(at));
             };
-            this.on_process(at, server, Duration::ZERO, Box::new(hear));
+            this.on_process(at, server, Duration::ZERO, Box::new(on_response));
         });
     }
 }

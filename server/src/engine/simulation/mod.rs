@@ -1,9 +1,9 @@
 //! A seeded simulation in virtual time of the real rules, the real lanes and the client's real
 //! renewal schedule. Postgres, the network and the tasks around them are models.
 //!
-//! Messages are lost, repeated and delayed; servers crash, freeze and lose the database; the
-//! database is rewound, and its standbys are promoted. The promises are checked after every step. Then the faults stop, and
-//! everyone must make progress.
+//! Messages are lost, repeated and delayed. Servers crash, freeze and lose the database. The
+//! database is rewound, and its standbys are promoted. The promises are checked after every step.
+//! Then the faults stop, and everyone must make progress.
 
 mod client;
 mod database;
@@ -75,7 +75,8 @@ fn rewind_often(simulation: &mut Simulation) {
     });
 }
 
-/// Some seed must fail with this complaint. Others may notice the planted bug in another way first.
+/// Some seed must panic with `complaint`. Other seeds may notice the planted bug in another way
+/// first.
 fn assert_caught(complaint: &str, plant: fn(&mut Simulation)) {
     let fails = |seed| {
         let run = std::panic::catch_unwind(|| {
@@ -142,10 +143,10 @@ impl Simulation {
     /// Returns a fingerprint of the run.
     fn run(mut self) -> (u64, i64) {
         (0..SERVERS).for_each(|server| self.boot(server));
-        (0..CLIENTS).for_each(|client| self.rest(client));
+        (0..CLIENTS).for_each(|client| self.idle_then_ask(client));
         self.make_trouble();
         self.run_for(40);
-        // A string of failovers can pause grants for nearly all of that time.
+        // A string of failovers can pause grants for nearly all of those 40 s.
         while self.clients.iter().map(|client| client.grants).sum::<usize>() < 10 {
             assert!(self.elapsed < Duration::from_secs(100), "too little work");
             self.run_for(10);
@@ -183,13 +184,14 @@ impl Simulation {
         self.elapsed = end;
     }
 
-    /// What clients believe must be compatible, and unless a rewind erased it, true.
+    /// The leases that clients believe they hold must be compatible. Each must also be live in the
+    /// database, unless a rewind erased it.
     fn check_beliefs(&self) {
         let beliefs: Vec<_> = (self.clients.iter().flat_map(|client| client.beliefs(self.now())))
             .filter(|belief| !self.promises.cut_short.contains(&belief.lease.token))
             .collect();
-        for (place, one) in beliefs.iter().enumerate() {
-            for other in beliefs[..place].iter().filter(|other| other.key == one.key) {
+        for (index, one) in beliefs.iter().enumerate() {
+            for other in beliefs[..index].iter().filter(|other| other.key == one.key) {
                 let share = one.lease.mode == Mode::Shared && other.lease.mode == Mode::Shared;
                 assert!(
                     share,
@@ -240,7 +242,7 @@ impl Simulation {
         Duration::from_micros(self.rng.u64(range.start * 1000..range.end * 1000))
     }
 
-    /// True so many times in a hundred, while there are faults.
+    /// True in `percent` of the cases, while there are faults.
     fn fault(&mut self, percent: u32) -> bool {
         self.faulty && self.rng.u32(..100) < percent
     }

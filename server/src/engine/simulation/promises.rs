@@ -1,4 +1,4 @@
-//! What callers were promised that no single commit shows, checked against the tables.
+//! The promises to callers that no single commit shows, checked against the tables.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -8,10 +8,10 @@ use std::{
 use super::database::Database;
 use crate::{
     limits,
-    rules::{Attempt, Key, LeaseId, ServerId, Time, Token},
+    rules::{CallId, Key, LeaseId, ServerId, Time, Token},
 };
 
-/// Promise 5.
+/// Promise 5 of `docs/guarantees.md`: the longest that a dead waiter holds up a line.
 const HOLD_UP: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
@@ -20,16 +20,17 @@ pub struct Promises {
     pub counts: BTreeMap<LeaseId, usize>,
     /// When a Release of the id was decided, if it was answered and found no lease.
     pub withdrawn: BTreeMap<(Key, LeaseId), Time>,
-    /// When a waiting call was sent away, or died with its server.
-    pub abandoned: BTreeMap<Attempt, Time>,
-    /// Revoked with `immediate`, so their holders need not know first.
+    /// When each waiting call was redirected, or died with its server.
+    pub abandoned: BTreeMap<CallId, Time>,
+    /// The leases that were revoked with `immediate`, whose holders need not know first.
     pub cut_short: BTreeSet<Token>,
-    /// When each key was last wanted: as all servers saw it, or as the one that is named did.
+    /// When each key was last held or wanted: as all servers saw it, or as the one with that id
+    /// did.
     contended: BTreeMap<(Key, Option<i64>), Time>,
 }
 
 impl Promises {
-    /// Promise 9.
+    /// Promise 9 of `docs/guarantees.md`: a key that was refused as held was busy during the call.
     pub fn assert_contended(&self, key: &Key, server: ServerId, since: Time) {
         let last = [None, Some(server.0)].map(|by| self.contended.get(&(key.clone(), by)));
         assert!(last.into_iter().max().flatten() >= Some(&since), "{key:?} was not busy");
@@ -53,7 +54,7 @@ impl Promises {
             }
         }
         for waiter in database.living_waiters(clock) {
-            let since = self.abandoned.get(&waiter.attempt).filter(|&&at| at > database.rewound);
+            let since = self.abandoned.get(&waiter.call_id).filter(|&&at| at > database.rewound);
             let is_overdue = since.is_some_and(|&since| clock > since + HOLD_UP);
             assert!(!is_overdue, "a dead waiter holds up the line: {waiter:?}");
         }

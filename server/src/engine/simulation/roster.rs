@@ -11,7 +11,7 @@ use crate::{
     store::Evidence,
 };
 
-/// Shorter than the real one, so that runs outlast it.
+/// Shorter than the SQL's `vouching_time`, so that a simulation outlasts it.
 const VOUCHING_TIME: Duration = Duration::from_secs(8);
 const STRUCK_OFF_AFTER: Duration = Duration::from_secs(2);
 
@@ -31,7 +31,7 @@ struct Row {
 #[derive(Clone, Default)]
 pub struct Roster {
     rows: BTreeMap<i64, Row>,
-    /// Each server's last beat, and until when that keeps it alive.
+    /// Each server's last heartbeat number, and until when that heartbeat keeps the server alive.
     beats: BTreeMap<i64, (i64, Time)>,
     witnesses: BTreeSet<i64>,
     survived: Revision,
@@ -45,7 +45,7 @@ pub struct Beat {
     pub evidence: Evidence,
 }
 
-pub struct Answer {
+pub struct HeartbeatReply {
     pub beat: i64,
     pub era: i64,
     pub found_a_loss: bool,
@@ -82,7 +82,13 @@ impl Roster {
         }
     }
 
-    pub fn beat(&mut self, beat: &Beat, clock: Time, pause: Duration, bug: Option<Bug>) -> Answer {
+    pub fn beat(
+        &mut self,
+        beat: &Beat,
+        clock: Time,
+        pause: Duration,
+        bug: Option<Bug>,
+    ) -> HeartbeatReply {
         let (id, evidence) = (beat.server.0, &beat.evidence);
         let before = self.beats.get(&id).map_or(0, |(number, _)| *number);
         let found_a_loss = evidence.beat > before
@@ -95,8 +101,8 @@ impl Roster {
         }
         let number = before.max(evidence.beat).max(self.era) + 1;
         self.beats.insert(id, (number, clock + limits::SERVER_LIFE));
-        self.keep(beat, evidence.beat > 0 && number == evidence.beat + 1, clock, bug);
-        Answer {
+        self.keep_roster(beat, evidence.beat > 0 && number == evidence.beat + 1, clock, bug);
+        HeartbeatReply {
             beat: number,
             era: self.era,
             found_a_loss,
@@ -121,7 +127,7 @@ impl Roster {
         }
     }
 
-    fn keep(&mut self, beat: &Beat, heard: bool, clock: Time, bug: Option<Bug>) {
+    fn keep_roster(&mut self, beat: &Beat, got_last_reply: bool, clock: Time, bug: Option<Bug>) {
         let id = beat.server.0;
         let has_ended = |row: &Row| beat.evidence.beat == 0 && row.seat == beat.seat;
         let admitted = || self.rows.iter().filter(|(_, row)| row.admitted);
@@ -135,7 +141,7 @@ impl Roster {
         }
         for (other, mut row) in std::mem::take(&mut self.rows) {
             if !row.admitted {
-                row.admitted = !row.seen_by.insert(id) && heard;
+                row.admitted = !row.seen_by.insert(id) && got_last_reply;
             }
             if other == id || !(has_ended(&row) || self.silence(other, clock) > STRUCK_OFF_AFTER) {
                 self.rows.insert(other, row);

@@ -13,22 +13,22 @@ use crate::{
     engine::{
         Answer, Error,
         call::Call,
-        driver::PAUSE_AFTER_FAILURE,
-        lane::{Attempts, Lane, Round},
+        driver::BACKOFF_AFTER_FAILURE,
+        lane::{CallIds, Lane, Round},
     },
     rules::{
-        Attempt, Command, Key, Namespace, Refusal, Reply, ServerId, Time,
+        CallId, Command, Key, Namespace, Refusal, Reply, ServerId, Time,
         tests::{id, key},
     },
     store::{self, Committed, Evidence},
 };
 
-const CHORES_EVERY: Duration = Duration::from_millis(100);
+const UPKEEP_EVERY: Duration = Duration::from_millis(100);
 const STORE_DEADLINE: Duration = Duration::from_secs(4);
 
-/// What a caller hears: a reply with its `valid_for`, a refusal, or with neither "unavailable".
-pub type Heard = Result<(Reply, Duration), Option<Refusal>>;
-type Hear = Rc<dyn Fn(&mut Simulation, Heard)>;
+/// What a caller gets: a reply with its `valid_for`, a refusal, or `Err(None)` for UNAVAILABLE.
+pub type Response = Result<(Reply, Duration), Option<Refusal>>;
+type OnResponse = Rc<dyn Fn(&mut Simulation, Response)>;
 
 #[derive(Clone)]
 pub struct Request {
@@ -36,7 +36,7 @@ pub struct Request {
     pub number: u64,
     pub command: Command,
     pub wait: Duration,
-    pub hear: Hear,
+    pub on_response: OnResponse,
 }
 
 struct Handler {
@@ -47,31 +47,31 @@ struct Handler {
 
 pub struct Server {
     pub id: ServerId,
-    /// Where it listens.
+    /// Stands for the address at which the server listens.
     pub seat: u64,
     pub lane: Lane,
     pub evidence: Evidence,
-    attempts: Attempts,
+    call_ids: CallIds,
     handlers: Vec<Handler>,
     is_in_round: bool,
     timer: Option<Instant>,
     pub frozen_until: Duration,
-    /// Until then it cannot reach the database.
+    /// Until then the server cannot reach the database.
     pub cut_off_until: Duration,
-    /// Until then its heartbeats are slow.
+    /// Until then the server's heartbeats are slow.
     pub slow_until: Duration,
 }
 
 impl Server {
     pub fn new(id: i64, seat: u64) -> Self {
-        let attempts = Attempts::starting_at((id as u64) << 32);
-        let lane = Lane::new(ServerId(id), 100, attempts.clone());
+        let call_ids = CallIds::starting_at((id as u64) << 32);
+        let lane = Lane::new(ServerId(id), 100, call_ids.clone());
         Self {
             id: ServerId(id),
-            lane: if id % 2 == 0 { lane.cramped() } else { lane },
+            lane: if id % 2 == 0 { lane.with_tiny_limits() } else { lane },
             seat,
             evidence: Evidence::default(),
-            attempts,
+            call_ids,
             handlers: Vec::new(),
             is_in_round: false,
             timer: None,
@@ -91,9 +91,9 @@ impl Simulation {
         let seat = if self.rng.bool() { self.servers[at].seat } else { self.rng.u64(..) };
         let successor = Server::new(self.actions as i64 + 100, seat);
         let crashed = std::mem::replace(&mut self.servers[at], successor);
-        for Handler { request: Request { hear, command, .. }, .. } in crashed.handlers {
+        for Handler { request: Request { on_response, command, .. }, .. } in crashed.handlers {
             self.abandon(&command);
-            self.send(move |simulation| hear(simulation, Err(None)));
+            self.send(move |simulation| on_response(simulation, Err(None)));
         }
         self.boot(at);
     }
@@ -101,15 +101,16 @@ impl Simulation {
     pub(super) fn boot(&mut self, at: usize) {
         self.database.keep_alive(self.servers[at].id, self.clock(), Time::NEVER);
         self.on_server(at, Duration::ZERO, move |this| this.beat(at));
-        self.chores(at, 0);
+        self.upkeep(at, 0);
     }
 
     fn abandon(&mut self, command: &Command) {
         let clock = self.clock();
-        self.promises.abandoned.extend(command.ask().map(|ask| (ask.attempt, clock)));
+        self.promises.abandoned.extend(command.ask().map(|ask| (ask.call_id, clock)));
     }
 
-    /// Acts on the server's present process after `delay`, or once it thaws. Then lets it work.
+    /// Runs `act` on the server's present process after `delay`, or once the process thaws. The
+    /// server then answers its callers, and starts a round if it can.
     pub(super) fn on_server(
         &mut self,
         at: usize,
@@ -151,12 +152,12 @@ impl Simulation {
             let dropped = handlers.extract_if(.., |handler| handler.request.number == number);
             dropped
                 .filter_map(|one| one.request.command.give_back())
-                .for_each(|undo| lane.cancel(undo, None, now));
+                .for_each(|give_back| lane.cancel(give_back, None, now));
         };
         self.send(move |this| this.on_server(at, Duration::ZERO, drop_handlers));
     }
 
-    /// An operator, or someone at the button, does something and does not wait for the answer.
+    /// Makes an operator's call or a Trigger, and does not wait for the answer.
     pub(super) fn operate(&mut self, at: usize) {
         let job = key("job");
         let (key, actor) = (key(KEYS[self.rng.usize(..KEYS.len())]), "operator".into());
@@ -188,7 +189,8 @@ impl Simulation {
         self.submit(at, command);
     }
 
-    /// By now the job has run so often that it keeps no record of those runs.
+    /// Repeats every Trigger. By now the job has run so often that it keeps no record of their
+    /// runs.
     pub(super) fn repeat_triggers(&mut self) {
         for request in std::mem::take(&mut self.triggers) {
             self.submit(0, trigger(request));
@@ -202,21 +204,23 @@ impl Simulation {
         }
     }
 
-    fn chores(&mut self, at: usize, turn: u64) {
+    fn upkeep(&mut self, at: usize, tick: u64) {
         let (clock, lane) = (self.clock(), &mut self.servers[at].lane);
         let changed =
             lane.awaited().filter(|(key, version)| self.database.version(key) != *version);
-        Vec::from_iter(changed.map(|(key, _)| key.clone())).iter().for_each(|key| lane.poke(key));
+        Vec::from_iter(changed.map(|(key, _)| key.clone()))
+            .iter()
+            .for_each(|key| lane.recheck(key));
         let mut sweeps: Vec<(Key, _)> = Vec::new();
-        if turn.is_multiple_of(5) {
+        if tick.is_multiple_of(5) {
             sweeps.extend(self.database.due(clock).into_iter().map(|key| (key, Vec::new())));
         }
-        if turn.is_multiple_of(30) {
+        if tick.is_multiple_of(30) {
             let lines = self.database.lines(clock).into_iter();
             sweeps.extend(lines.filter(|(key, dead)| !dead.is_empty() || !lane.is_awaited(key)));
         }
         sweeps.into_iter().for_each(|(key, dead)| self.submit(at, Command::Sweep { key, dead }));
-        self.on_server(at, CHORES_EVERY, move |this| this.chores(at, turn + 1));
+        self.on_server(at, UPKEEP_EVERY, move |this| this.upkeep(at, tick + 1));
     }
 
     fn submit(&mut self, at: usize, command: Command) {
@@ -227,9 +231,9 @@ impl Simulation {
     fn handle(&mut self, at: usize, mut request: Request) {
         let (received, server) = (self.now(), &mut self.servers[at]);
         match &mut request.command {
-            Command::Acquire(acquire) => acquire.ask.attempt = server.attempts.next(),
+            Command::Acquire(acquire) => acquire.ask.call_id = server.call_ids.next(),
             Command::Claim { ask, .. } | Command::NextRun { ask, .. } => {
-                ask.attempt = server.attempts.next()
+                ask.call_id = server.call_ids.next()
             }
             _ => {}
         }
@@ -250,9 +254,9 @@ impl Simulation {
                 self.servers[at].handlers.push(handler);
                 continue;
             };
-            let is_sent_away = matches!(result, Err(Error::CutOff));
+            let is_redirected = matches!(result, Err(Error::CutOff));
             let was_answered = result.is_ok();
-            let heard = match result.and_then(|answer| answer.unless_expired(now)) {
+            let response = match result.and_then(|answer| answer.unless_expired(now)) {
                 Ok(answer) => {
                     if let (Command::Release(release), Reply::Found(false)) =
                         (&handler.request.command, &answer.reply)
@@ -273,15 +277,16 @@ impl Simulation {
                 }
                 Err(_) => Err(None),
             };
-            if is_sent_away {
+            if is_redirected {
                 self.abandon(&handler.request.command);
-            } else if let (Err(None), Some(undo)) = (&heard, handler.request.command.give_back())
+            } else if let (Err(None), Some(give_back)) =
+                (&response, handler.request.command.give_back())
                 && was_answered
             {
-                self.servers[at].lane.cancel(undo, None, now);
+                self.servers[at].lane.cancel(give_back, None, now);
             }
-            let hear = handler.request.hear;
-            self.send(move |this| hear(this, heard));
+            let on_response = handler.request.on_response;
+            self.send(move |this| on_response(this, response));
         }
     }
 
@@ -312,14 +317,14 @@ impl Simulation {
         let run = move |this: &mut Self| this.database.load(id, &load, this.clock());
         let calls = plan.calls();
         self.ask_database(at, calls, run, move |this, loaded| {
-            let (asked, now, clock) = (now, this.now(), loaded.clock);
-            let round = this.servers[at].lane.decide(plan, Some((loaded, asked)), now);
+            let (sent, now, clock) = (now, this.now(), loaded.clock);
+            let round = this.servers[at].lane.decide(plan, Some((loaded, sent)), now);
             this.commit(at, round, Some(clock));
         });
     }
 
     fn commit(&mut self, at: usize, round: Round, loaded_at: Option<Time>) {
-        let (id, asked) = (self.servers[at].id, self.now());
+        let (id, sent) = (self.servers[at].id, self.now());
         let Some(statement) = round.commit().map(|commit| Statement::new(id, commit, loaded_at))
         else {
             return self.settle(at, round, None);
@@ -335,7 +340,7 @@ impl Simulation {
                     at,
                     round.calls(),
                     store::Error::NotAdmitted,
-                    PAUSE_AFTER_FAILURE,
+                    BACKOFF_AFTER_FAILURE,
                 );
             };
             if let Committed::Done { base, clock, .. } = done {
@@ -345,28 +350,29 @@ impl Simulation {
                 }
                 this.answered.add(&this.database, base, clock);
             }
-            this.settle(at, round, Some((done, asked)))
+            this.settle(at, round, Some((done, sent)))
         });
     }
 
     fn settle(&mut self, at: usize, round: Round, committed: Option<(Committed, Instant)>) {
         let now = self.now();
         self.servers[at].is_in_round = false;
-        for (id, key) in self.servers[at].lane.settle(round, committed, now).turns {
+        for (id, key) in self.servers[at].lane.settle(round, committed, now).next_waiters {
             if let Some(to) = self.servers.iter().position(|server| server.id == id)
                 && !self.fault(30)
             {
                 let latency = self.latency();
-                self.on_server(to, latency, move |this| this.servers[to].lane.poke(&key));
+                self.on_server(to, latency, move |this| this.servers[to].lane.recheck(&key));
             }
         }
     }
 
-    /// The statement may fail before or after it has run, and may run after the server has given up.
+    /// Sends a statement. It may fail before or after it has run, and may run after the server has
+    /// given up on it.
     fn ask_database<T: 'static>(
         &mut self,
         at: usize,
-        calls: Vec<Attempt>,
+        calls: Vec<CallId>,
         run: impl FnOnce(&mut Self) -> T + 'static,
         then: impl FnOnce(&mut Self, T) + 'static,
     ) {
@@ -389,7 +395,7 @@ impl Simulation {
         self.fail(at, calls, error, fails);
     }
 
-    fn fail(&mut self, at: usize, calls: Vec<Attempt>, error: store::Error, delay: Duration) {
+    fn fail(&mut self, at: usize, calls: Vec<CallId>, error: store::Error, delay: Duration) {
         self.on_server(at, delay, move |this| {
             let (now, server) = (this.now(), &mut this.servers[at]);
             server.lane.fail(&calls, &Error::Store(Arc::new(error)), now);

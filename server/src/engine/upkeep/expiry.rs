@@ -1,4 +1,5 @@
-//! Has the rules look at keys that time has changed, and at rows in line that no call stands behind.
+//! Sweeps: finds keys that are due, and rows in line that no call stands behind, and submits a
+//! `Command::Sweep` for each key. The rules then expire, drop or delete what they must.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -9,7 +10,7 @@ use std::{
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep_until};
 
-use super::Pace;
+use super::Throttle;
 use crate::{
     engine::{Call, Engine, Error},
     limits,
@@ -18,32 +19,34 @@ use crate::{
     sync::Locked,
 };
 
-/// A lease granted meanwhile is found this late at worst, well within the second promised.
+/// A lease granted between two scans expires at most this late, well within the second promised.
 const SWEEP_AT_LEAST_EVERY: Duration = Duration::from_millis(500);
 const SWEEP_AT_MOST_EVERY: Duration = Duration::from_millis(20);
-/// A sweep looks again at so much that it has passed, for the keys that a commit then had locked.
-const LOOK_BACK: Duration = Duration::from_secs(1);
+/// The scan goes back this far now and then, for keys that it skipped while a commit locked them.
+const RESCAN_SPAN: Duration = Duration::from_secs(1);
 const STRAGGLERS_EVERY: Duration = Duration::from_secs(2);
 const REVIEW_EVERY: Duration = Duration::from_secs(3);
 
-/// A key to look at, and perhaps a dead waiter in its line.
+/// A key to sweep, and perhaps a dead waiter in its line.
 type Item = (Namespace, Key, Option<LeaseId>);
 
-/// The namespaces that are being swept, each with the time from which the search for due keys has
-/// passed it over meanwhile.
+/// The namespaces that have a sweep task. The main scan skips them, and notes here the time from
+/// which it has done so.
 type Sweeping = Arc<Mutex<HashMap<Namespace, Option<Time>>>>;
 
 impl Engine {
-    /// Finds due keys, and starts a task for each namespace that has some. It waits for none of them.
+    /// Scans for due keys, and starts a task for each namespace that has some. The scan waits for
+    /// no task, so a slow namespace delays no other's expiries.
     pub(super) async fn sweep(self) {
         let sweeping = Sweeping::default();
-        let (mut from, mut looked_back) = (None, Instant::now());
+        let (mut from, mut rescanned) = (None, Instant::now());
         loop {
             self.until_ready().await;
-            let busy = Vec::from_iter(sweeping.locked().iter_mut().map(|(namespace, passed)| {
-                *passed = passed.or(from);
-                namespace.clone()
-            }));
+            let busy =
+                Vec::from_iter(sweeping.locked().iter_mut().map(|(namespace, skipped_from)| {
+                    *skipped_from = skipped_from.or(from);
+                    namespace.clone()
+                }));
             let due = self.0.store.take_due(from, Among::AllBut(&busy)).await;
             let due = self.or_log("finding due keys", due);
             let now = Instant::now();
@@ -62,15 +65,15 @@ impl Engine {
             if !due.next_in.is_zero() {
                 sleep_until(now + due.next_in.clamp(SWEEP_AT_MOST_EVERY, SWEEP_AT_LEAST_EVERY))
                     .await;
-                if looked_back.elapsed() >= SWEEP_AT_LEAST_EVERY / 2 {
-                    from = Some(Time(due.reached.0 - LOOK_BACK.as_micros() as i64));
-                    looked_back = Instant::now();
+                if rescanned.elapsed() >= SWEEP_AT_LEAST_EVERY / 2 {
+                    from = Some(Time(due.reached.0 - RESCAN_SPAN.as_micros() as i64));
+                    rescanned = Instant::now();
                 }
             }
         }
     }
 
-    /// Sweeps `keys`, and then those of the namespace that have been passed over meanwhile.
+    /// Sweeps `keys`, and then the namespace's due keys that the main scan has skipped meanwhile.
     async fn sweep_namespace(
         self,
         namespace: Namespace,
@@ -78,23 +81,24 @@ impl Engine {
         sweeping: Sweeping,
     ) {
         self.sweep_due(keys).await;
-        let passed_over = || sweeping.locked().get_mut(&namespace).and_then(Option::take);
-        let mut rest = None;
-        while let Some(from) = rest.or_else(passed_over) {
+        let skipped = || sweeping.locked().get_mut(&namespace).and_then(Option::take);
+        let mut resume = None;
+        while let Some(from) = resume.or_else(skipped) {
             let due = self.0.store.take_due(Some(from), Among::Only(&namespace)).await;
             let Some(due) = self.or_log("finding due keys", due) else { break };
-            rest = due.next_in.is_zero().then_some(due.reached);
+            resume = due.next_in.is_zero().then_some(due.reached);
             self.sweep_due(due.keys).await;
         }
         sweeping.locked().remove(&namespace);
     }
 
-    /// Finds the keys that came due while no server ran, or while a slow commit had them.
+    /// Sweeps the keys that the main scan has left behind: those that came due while no server ran,
+    /// or while a slow commit had them locked.
     pub(super) async fn sweep_stragglers(self) {
-        let (store, mut pace) = (&self.0.store, Pace::default());
+        let (store, mut throttle) = (&self.0.store, Throttle::default());
         loop {
             self.until_ready().await;
-            let mut oldest = pace.time(store.oldest_due(Time::default(), LOOK_BACK)).await;
+            let mut oldest = throttle.time(store.oldest_due(Time::default(), RESCAN_SPAN)).await;
             while let Some(Some(from)) = self.or_log("finding overdue keys", oldest)
                 && let Some(due) = self.or_log(
                     "taking overdue keys",
@@ -102,23 +106,25 @@ impl Engine {
                 )
             {
                 self.sweep_due(due.keys).await;
-                oldest = store.oldest_due(due.reached, LOOK_BACK).await;
+                oldest = store.oldest_due(due.reached, RESCAN_SPAN).await;
             }
-            pace.rest(STRAGGLERS_EVERY).await;
+            throttle.sleep(STRAGGLERS_EVERY).await;
         }
     }
 
+    /// Sweeps the lines that hold waiters of dead servers, or rows of this server that have no
+    /// call.
     pub(super) async fn review_lines(self) {
-        let mut pace = Pace::default();
+        let mut throttle = Throttle::default();
         loop {
             self.until_ready().await;
-            let lines = pace.time(self.0.store.lines_to_review()).await;
+            let lines = throttle.time(self.0.store.lines_to_review()).await;
             let lines = self.or_log("reviewing lines", lines).unwrap_or_default().into_iter();
             let (dead, mut own): (Vec<_>, Vec<_>) = lines.partition(|(.., dead)| dead.is_some());
             own.retain(|(namespace, key, _)| !self.is_awaited(namespace, key));
             self.sweep_in_steps(&own).await;
             self.sweep_in_steps(&dead).await;
-            pace.rest(if dead.is_empty() { REVIEW_EVERY } else { SWEEP_AT_LEAST_EVERY }).await;
+            throttle.sleep(if dead.is_empty() { REVIEW_EVERY } else { SWEEP_AT_LEAST_EVERY }).await;
         }
     }
 
@@ -146,14 +152,14 @@ impl Engine {
         }
     }
 
-    /// Gives the first error from the database, if there is one.
+    /// Sweeps the items at once, and returns the first error from the database, if there is one.
     async fn sweep_together(&self, items: &[Item]) -> Option<Arc<store::Error>> {
         let mut namespaces: BTreeMap<Namespace, BTreeMap<Key, Vec<LeaseId>>> = BTreeMap::new();
         for (namespace, key, dead) in items.iter().cloned() {
             namespaces.entry(namespace).or_default().entry(key).or_default().extend(dead);
         }
         let now = Instant::now().into_std();
-        // Overload does not hold these back. One that fails is found again by a later sweep.
+        // Sweeps take no permit, so overload does not shed them. A later scan finds any that fail.
         let answers = namespaces.into_iter().flat_map(|(namespace, keys)| {
             let calls =
                 keys.into_iter().map(|(key, dead)| Call::new(Command::Sweep { key, dead }, now));

@@ -8,8 +8,9 @@ use std::{
 
 use crate::{store, sync::Locked};
 
-/// Longer than the heartbeat takes to notice an outage, which it reports for all.
-const LASTING: Duration = Duration::from_secs(8);
+/// How long work may fail with a transient error before that is logged. By then the heartbeat has
+/// noticed any outage, and reports it for all the work.
+const LOG_AFTER: Duration = Duration::from_secs(8);
 const REMIND_EVERY: Duration = Duration::from_secs(60);
 
 /// The kinds of work whose last try failed, each with the time from which a failure is logged.
@@ -23,7 +24,7 @@ impl Failures {
             failing.remove(work);
             return;
         };
-        let grace = if error.is_transient() { LASTING } else { Duration::ZERO };
+        let grace = if error.is_transient() { LOG_AFTER } else { Duration::ZERO };
         let log_from = failing.entry(work).or_insert(now + grace);
         if now < *log_from {
             tracing::debug!(work, %error, "background work failed");

@@ -1,4 +1,5 @@
-//! The heartbeat. It keeps this server's waiters alive, and tells whether the database is there.
+//! The heartbeat's loop. Heartbeats keep this server's waiters alive in others' eyes, and show
+//! whether the database can be reached.
 
 use std::{
     collections::HashMap,
@@ -15,48 +16,50 @@ use crate::{
     store::{self, CheckIn},
 };
 
-/// A server that cannot beat for this long sends its waiters away, before their places lapse.
+/// A server whose heartbeats fail for this long is cut off. It redirects its waiters, so that they
+/// reach another server before their places in line lapse.
 pub const CUT_OFF_AFTER: Duration = Duration::from_secs(2);
-const REPEAT_COMPLAINT: Duration = Duration::from_secs(30);
+const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(30);
 
-/// From the start of one beat to that of the next. It hurries after a failure, while a server awaits
-/// admission, and while places are kept for waiters that were sent away, since a beat then lengthens
-/// the server's life only so far.
-pub fn beat_every(is_hurried: bool) -> Duration {
-    Duration::from_millis(if is_hurried { 250 } else { 1000 })
+/// The time from the start of one heartbeat to that of the next. Heartbeats are fast after a
+/// failure, while any server awaits admission, and while the rows of redirected waiters are kept,
+/// since each heartbeat then extends this server's life only a little.
+pub fn heartbeat_interval(is_fast: bool) -> Duration {
+    Duration::from_millis(if is_fast { 250 } else { 1000 })
 }
 
 impl Engine {
-    pub(super) async fn beat(self) {
-        // By cause, since the first failure of an outage is often not the one that lasts.
-        let mut complaints: HashMap<String, Instant> = HashMap::new();
+    pub(super) async fn send_heartbeats(self) {
+        // Keyed by the error's text, since the first error of an outage is often not the one that
+        // lasts.
+        let mut warnings: HashMap<String, Instant> = HashMap::new();
         let (mut failing_since, mut was_admitted) = (None, true);
         loop {
             let sent = Instant::now();
-            let at_most = self.places_kept_until().unwrap_or(sent + limits::LONGEST_HOLD_UP);
+            let at_most = self.redirected_rows_deadline().unwrap_or(sent + limits::LONGEST_HOLD_UP);
             let mut check_in = pin!(self.0.store.check_in(at_most, failing_since.is_some()));
             let cut_off = *failing_since.get_or_insert(sent) + CUT_OFF_AFTER;
             let check_in = match timeout_at(cut_off.into(), &mut check_in).await {
                 Ok(check_in) => check_in,
                 Err(_) => {
-                    self.with_every_lane(|lane| lane.send_waiters_away(Instant::now()));
+                    self.with_every_lane(|lane| lane.redirect_waiters(Instant::now()));
                     check_in.await
                 }
             };
             match &check_in {
                 Ok(check_in) => {
                     failing_since = None;
-                    self.hear(check_in);
+                    self.apply_heartbeat(check_in);
                     if std::mem::replace(&mut was_admitted, check_in.is_admitted) && !was_admitted {
                         tracing::info!("{}", store::Error::NotAdmitted);
                     }
-                    if complaints.drain().next().is_some() {
+                    if warnings.drain().next().is_some() {
                         tracing::info!("the database is back");
                     }
                 }
                 Err(error) => {
-                    complaints.retain(|_, at| at.elapsed() < REPEAT_COMPLAINT);
-                    complaints.entry(error.to_string()).or_insert_with(|| {
+                    warnings.retain(|_, at| at.elapsed() < REPEAT_WARNING_AFTER);
+                    warnings.entry(error.to_string()).or_insert_with(|| {
                         tracing::warn!(error = error.with_advice(), "the database is unavailable");
                         Instant::now()
                     });
@@ -65,13 +68,13 @@ impl Engine {
             let ready = check_in.as_ref().is_ok_and(|check_in| check_in.is_admitted);
             self.0.ready.send_if_modified(|was| std::mem::replace(was, ready) != ready);
             let some_apply = check_in.is_ok_and(|check_in| check_in.some_apply);
-            let is_hurried = !ready || some_apply || self.places_kept_until().is_some();
-            sleep_until((sent + beat_every(is_hurried)).into()).await;
+            let is_fast = !ready || some_apply || self.redirected_rows_deadline().is_some();
+            sleep_until((sent + heartbeat_interval(is_fast)).into()).await;
         }
     }
 
-    fn hear(&self, check_in: &CheckIn) {
-        self.with_every_lane(|lane| lane.heard_heartbeat(check_in.alive_until));
+    fn apply_heartbeat(&self, check_in: &CheckIn) {
+        self.with_every_lane(|lane| lane.heartbeat_succeeded(check_in.alive_until));
         self.0.started.store(true, Relaxed);
         self.0.hints.others_watch.store(check_in.others_watch, Relaxed);
         if self.0.paused.swap(check_in.paused, Relaxed) && !check_in.paused {
@@ -79,9 +82,9 @@ impl Engine {
         }
     }
 
-    fn places_kept_until(&self) -> Option<Instant> {
+    fn redirected_rows_deadline(&self) -> Option<Instant> {
         let (now, mut ends) = (Instant::now(), Vec::new());
-        self.for_each_lane(|_, lane| ends.extend(lane.places_kept_until(now)));
+        self.for_each_lane(|_, lane| ends.extend(lane.redirected_rows_deadline(now)));
         ends.into_iter().min()
     }
 }

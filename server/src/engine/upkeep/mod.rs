@@ -1,33 +1,35 @@
-//! The work that no caller asks for. Every server does all of it, so none is a leader.
+//! Background work, which no caller asks for. Every server does all of it, so none is a leader.
+//! Servers share the rows by `SKIP LOCKED`, and work in bounded steps.
 
 mod expiry;
 mod failures;
 mod heartbeat;
 mod hints;
-mod survey;
-mod tidy;
+mod job_stats;
+mod retention;
 
 use std::time::{Duration, Instant};
 
 pub(super) use failures::Failures;
 #[cfg(test)]
-pub(super) use heartbeat::{CUT_OFF_AFTER, beat_every};
+pub(super) use heartbeat::{CUT_OFF_AFTER, heartbeat_interval};
 pub(super) use hints::Outbox;
-pub use survey::Survey;
+pub use job_stats::JobStats;
 
 use super::Engine;
 use crate::store;
 
 const READ_SETTINGS_EVERY: Duration = Duration::from_millis(500);
 
-/// Spaces out a scan that slows down while an open transaction keeps old rows, so that its share of
-/// the database stays the same. It goes by the quickest of the last few, since any one may be held up.
+/// Spaces out a scan that slows down while an open transaction keeps old rows, so that the scan's
+/// share of the database's time stays the same. It holds the last three scans' durations and goes
+/// by the shortest, since any one scan may have been held up.
 #[derive(Default)]
-struct Pace([Duration; 3]);
+struct Throttle([Duration; 3]);
 
-impl Pace {
-    const REST_PER_SCAN: u32 = 50;
-    const LONGEST_REST: Duration = Duration::from_secs(300);
+impl Throttle {
+    const SLEEP_PER_SCAN: u32 = 50;
+    const LONGEST_SLEEP: Duration = Duration::from_secs(300);
 
     async fn time<T>(&mut self, scan: impl Future<Output = T>) -> T {
         let start = Instant::now();
@@ -36,31 +38,32 @@ impl Pace {
         result
     }
 
-    async fn rest(&self, at_least: Duration) {
+    async fn sleep(&self, at_least: Duration) {
         let scan = self.0.into_iter().min().unwrap_or_default();
-        tokio::time::sleep((scan * Self::REST_PER_SCAN).clamp(at_least, Self::LONGEST_REST)).await;
+        tokio::time::sleep((scan * Self::SLEEP_PER_SCAN).clamp(at_least, Self::LONGEST_SLEEP))
+            .await;
     }
 }
 
 impl Engine {
     /// Starts the background work. Calls are served from the first heartbeat on.
     pub async fn start(&self) {
-        self.spawn(self.clone().beat());
+        self.spawn(self.clone().send_heartbeats());
         self.spawn(self.clone().follow_settings());
         self.spawn(self.clone().sweep());
         self.spawn(self.clone().sweep_stragglers());
         self.spawn(self.clone().review_lines());
         self.spawn(self.clone().delete_lapsed());
         self.spawn(self.clone().trim_history());
-        self.spawn(self.clone().survey_jobs());
-        self.spawn(self.clone().write_sightings());
-        self.spawn(self.clone().forget_rests());
-        self.spawn(self.clone().poll());
+        self.spawn(self.clone().refresh_job_stats());
+        self.spawn(self.clone().write_last_seen());
+        self.spawn(self.clone().expire_poll_cache());
+        self.spawn(self.clone().poll_versions());
         self.spawn(self.clone().send_hints());
-        self.spawn(self.clone().hear_hints());
+        self.spawn(self.clone().receive_hints());
     }
 
-    /// Apart from the heartbeat, which a stalled file system must not hold up.
+    /// A task apart from the heartbeat, which a stalled file system must not hold up.
     async fn follow_settings(self) {
         loop {
             tokio::time::sleep(READ_SETTINGS_EVERY).await;
@@ -77,7 +80,8 @@ impl Engine {
         let _ = self.readiness().wait_for(|ready| *ready).await;
     }
 
-    /// Logs an error of `work` if it takes an operator, or has lasted while the database was there.
+    /// Turns the result of background work into an Option. An error is logged if only an operator
+    /// can cure it, or if it has lasted while the database was up.
     pub(super) fn or_log<T>(
         &self,
         work: &'static str,

@@ -1,4 +1,4 @@
-//! A namespace's latest events, read once for all of this server's watchers.
+//! A feed: a namespace's latest events, read and encoded once for all of this server's watchers.
 
 use std::{
     collections::VecDeque,
@@ -13,7 +13,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{alarm::Alarms, room::Room};
+use super::{snapshot_memory::SnapshotMemory, subscription::Subscriptions};
 use crate::{
     engine::Engine,
     rules::{Event, Namespace, Revision},
@@ -24,18 +24,18 @@ use crate::{
 /// A watcher that is further behind than this reads the database for itself.
 const KEPT_EVENTS: usize = 16_384;
 const KEPT_FOR: Duration = Duration::from_secs(2);
-/// Watchers take turns, so the more there are, the later the last one comes for an event.
+/// Watchers read a feed a few at a time, so the more there are, the longer events must be kept.
 const KEPT_PER_WATCHER: Duration = Duration::from_millis(5);
-/// So many watchers read a feed before the server's one thread sees to its other work.
-const READERS_PER_TURN: usize = 16;
-/// The least time between reads, and more for each watcher that a read wakes.
+/// So many watchers read a feed before the server's one thread yields to its other work.
+const READERS_PER_YIELD: usize = 16;
+/// The least time between a feed's reads of the database. Each watcher adds `GAP_PER_WATCHER`.
 const READ_GAP: Duration = Duration::from_millis(2);
 const GAP_PER_WATCHER: Duration = Duration::from_micros(5);
 
 /// An event for any number of watchers.
 pub struct SharedEvent {
     pub event: Event,
-    /// As it goes on the wire. The first watcher to send it fills this in.
+    /// The event as it goes on the wire. The first watcher to send the event fills this in.
     pub encoded: OnceLock<Bytes>,
 }
 
@@ -49,10 +49,10 @@ pub struct Feed {
     recent: Mutex<Recent>,
     readers: Semaphore,
     wake: Notify,
-    /// Marks new events. Its value counts the breaks in the history.
-    pub news: watch::Sender<u64>,
-    pub(super) room: Room,
-    pub(super) alarms: Alarms,
+    /// Signals new events. Its value counts the breaks in the history: the reads that found a gap.
+    pub changes: watch::Sender<u64>,
+    pub(super) snapshot_memory: SnapshotMemory,
+    pub(super) subscriptions: Subscriptions,
 }
 
 /// All events in `after < revision <= through`.
@@ -65,22 +65,29 @@ struct Recent {
 
 impl Feed {
     fn new() -> Self {
-        let (recent, wake, news, room, alarms) = Default::default();
-        Self { recent, readers: Semaphore::new(READERS_PER_TURN), wake, news, room, alarms }
+        let (recent, wake, changes, snapshot_memory, subscriptions) = Default::default();
+        Self {
+            recent,
+            readers: Semaphore::new(READERS_PER_YIELD),
+            wake,
+            changes,
+            snapshot_memory,
+            subscriptions,
+        }
     }
 
     pub fn through(&self) -> Revision {
         self.recent.locked().through
     }
 
-    /// Shows `choose` the events after `cursor`, and the revision that they reach. None if the cursor
-    /// is too far behind.
+    /// Passes `choose` the events after `cursor`, and the revision that they reach. None if the
+    /// feed no longer has the events just after `cursor`.
     pub async fn read<T>(
         &self,
         cursor: Revision,
         choose: impl FnOnce(&mut dyn Iterator<Item = &Arc<SharedEvent>>, Revision) -> T,
     ) -> Option<T> {
-        let _turn = self.readers.acquire().await;
+        let _permit = self.readers.acquire().await;
         yield_now().await;
         let recent = self.recent.locked();
         if cursor < recent.after {
@@ -93,22 +100,22 @@ impl Feed {
 
     fn add(&self, page: EventPage) {
         let (mut recent, now) = (self.recent.locked(), Instant::now());
-        self.alarms.hear(&page, recent.through == Revision::default());
+        self.subscriptions.notify(&page, recent.through == Revision::default());
         if !page.continues {
             *recent = Recent { after: page.through, ..Recent::default() };
-            self.news.send_modify(|breaks| *breaks += 1);
+            self.changes.send_modify(|breaks| *breaks += 1);
         } else if !page.events.is_empty() {
             recent
                 .events
                 .extend(page.events.into_iter().map(|event| (now, SharedEvent::new(event))));
-            self.news.send_modify(|_| {});
+            self.changes.send_modify(|_| {});
         }
         recent.through = page.through;
     }
 
     fn forget_old(&self) {
         let (mut recent, now) = (self.recent.locked(), Instant::now());
-        let kept_for = KEPT_FOR + KEPT_PER_WATCHER * self.news.receiver_count() as u32;
+        let kept_for = KEPT_FOR + KEPT_PER_WATCHER * self.changes.receiver_count() as u32;
         while let Some((at, one)) = recent.events.front()
             && (recent.events.len() > KEPT_EVENTS || now - *at > kept_for)
         {
@@ -122,7 +129,8 @@ impl Feed {
 }
 
 impl Engine {
-    /// The feed lives for as long as anyone holds a receiver of its news.
+    /// Finds or starts the namespace's feed. The feed lives for as long as anyone holds a receiver
+    /// of its `changes`.
     pub(super) fn follow(&self, namespace: &Namespace) -> (Arc<Feed>, watch::Receiver<u64>) {
         let mut feeds = self.0.feeds.locked();
         let feed = feeds.entry(namespace.clone()).or_insert_with(|| {
@@ -130,7 +138,7 @@ impl Engine {
             self.spawn(self.clone().fill(namespace.clone(), feed.clone()));
             feed
         });
-        (feed.clone(), feed.news.subscribe())
+        (feed.clone(), feed.changes.subscribe())
     }
 
     pub(in crate::engine) fn wake_feed(&self, namespace: &Namespace) {
@@ -139,7 +147,8 @@ impl Engine {
         }
     }
 
-    /// Its first read is from revision zero, which never continues, and so finds the present.
+    /// The feed's task. Its first read is from revision zero, which always counts as a gap, and so
+    /// starts the feed at the namespace's present revision.
     async fn fill(self, namespace: Namespace, feed: Arc<Feed>) {
         let mut total = None;
         loop {
@@ -148,12 +157,12 @@ impl Engine {
             total = page.as_ref().map(|page| page.total).or(total);
             let mut more = page.as_ref().is_some_and(|page| page.more);
             page.into_iter().for_each(|page| feed.add(page));
-            sleep(READ_GAP + GAP_PER_WATCHER * feed.news.receiver_count() as u32).await;
+            sleep(READ_GAP + GAP_PER_WATCHER * feed.changes.receiver_count() as u32).await;
             loop {
                 feed.forget_old();
                 more = more || timeout(KEPT_FOR, feed.wake.notified()).await.is_ok();
                 let mut feeds = self.0.feeds.locked();
-                if feed.news.receiver_count() == 0 {
+                if feed.changes.receiver_count() == 0 {
                     feeds.remove(&namespace);
                     return;
                 } else if more {

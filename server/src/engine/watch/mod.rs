@@ -1,11 +1,11 @@
 //! Watch: a feed for each namespace, which its watchers share.
 
-mod alarm;
 mod feed;
-mod room;
+mod snapshot_memory;
+mod subscription;
 mod watcher;
 
-pub(super) use alarm::{Alarm, Cue};
 pub(super) use feed::Feed;
 pub use feed::SharedEvent;
+pub(super) use subscription::{Subscription, WakeOn};
 pub use watcher::{Update, Watcher};

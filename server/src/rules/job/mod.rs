@@ -5,12 +5,12 @@ mod clock;
 mod control;
 mod health;
 mod late;
-mod rest;
 mod runners;
 mod start;
+mod steady;
 mod stopping;
 
-pub use self::{health::Health, rest::Rest, runners::Outlook, stopping::Stop};
+pub use self::{health::Health, runners::Outlook, steady::Steady, stopping::Stop};
 use super::{Context, EventKind, Head, Job, Lock, Run, RunState, Text, Time};
 use crate::limits;
 

@@ -2,7 +2,7 @@
 
 use leasehold_proto::text::quoted;
 
-use super::Rest;
+use super::Steady;
 use crate::{
     limits,
     rules::{
@@ -21,7 +21,7 @@ pub struct Outlook {
     /// When a retry or a missed time is or was due.
     pub late_run: Option<Time>,
     pub disagreement: Option<String>,
-    pub rest: Option<Rest>,
+    pub steady: Option<Steady>,
 }
 
 impl Offer {
@@ -101,14 +101,14 @@ impl Job {
         ))
     }
 
-    pub(super) fn outlook(&self, has_joined: bool, rest: Option<Rest>, now: Time) -> Outlook {
+    pub(super) fn outlook(&self, has_joined: bool, steady: Option<Steady>, now: Time) -> Outlook {
         Outlook {
             has_joined,
             schedule: self.schedule.clone(),
             next: self.next,
             late_run: self.late_run_due(now),
             disagreement: self.disagreement(now),
-            rest,
+            steady,
         }
     }
 
@@ -170,7 +170,7 @@ impl Lock {
             job.adopt(&offer.schedule, now);
         }
         self.follow_newest_runner(None, context);
-        self.record.job.iter_mut().for_each(|job| job.let_rest(offer.id, now));
+        self.record.job.iter_mut().for_each(|job| job.mark_steady(offer.id, now));
         Ok(has_joined)
     }
 

@@ -60,8 +60,8 @@ impl Lock {
         if is_late && self.record.holders.is_empty() && self.line.head() == Head::Unknown {
             return Ok(Reply::Reload);
         }
-        let rest = self.rest(offer, context.now);
-        let has_joined = rest.is_none() && self.hear_from(offer, &ask.terms.owner, context)?;
+        let steady = self.steady(offer, context.now);
+        let has_joined = steady.is_none() && self.hear_from(offer, &ask.terms.owner, context)?;
         let fits = |run| offer.policy.arguments_for(run).is_some();
         let may_start = self.record.holders.is_empty()
             && fits(self.waiting_run().unwrap_or(&Run::default()))
@@ -72,11 +72,11 @@ impl Lock {
         }
         let outlook = Box::new(self.record.job.get_or_insert_default().outlook(
             has_joined,
-            rest,
+            steady,
             context.now,
         ));
         let (run_id, grant) = match (held, self.pending_run().map(|run| run.id.clone())) {
-            (Some(id), _) => (id, self.renew(ask.id, None, Some(ask.attempt), context)?),
+            (Some(id), _) => (id, self.renew(ask.id, None, Some(ask.call_id), context)?),
             (None, Some(id)) if may_start => (id.clone(), self.grant(ask, Some(id), context)),
             _ => return Ok(Reply::Idle(outlook)),
         };

@@ -5,7 +5,7 @@
 //! Work that has outlived its lease, as in an outage, takes the key again as soon as that is free.
 
 use crate::rules::{
-    Ask, Attempt, Context, EventKind, Head, Job, LeaseId, LeaseState, Lock, Mode, Record, Reply,
+    Ask, CallId, Context, EventKind, Head, Job, LeaseId, LeaseState, Lock, Mode, Record, Reply,
     Run, RunState, Terms, Text, Time, record::Work,
 };
 
@@ -147,7 +147,7 @@ impl Lock {
             actor: None,
         };
         let run_id = run.id.clone();
-        self.grant(&Ask { id, attempt: Attempt(0), terms }, Some(run_id), context);
+        self.grant(&Ask { id, call_id: CallId(0), terms }, Some(run_id), context);
         self.tell_to_stop("its work has outlived its lease", context);
     }
 

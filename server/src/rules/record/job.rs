@@ -20,7 +20,7 @@ pub struct Job {
     pub next: Option<Time>,
     /// In the order in which they joined.
     pub(in crate::rules) runners: Vec<Runner>,
-    /// When a runner was last heard from, sightings aside.
+    /// When a runner was last heard from, not counting steady runners' polls.
     pub(in crate::rules) offered: Time,
     /// Oldest first.
     pub runs: Vec<Run>,
@@ -70,9 +70,9 @@ pub struct Runner {
     pub offer: Offer,
     pub owner: Text,
     pub joined: Time,
-    /// It may lie ahead, while the runner winds up a run that was stopped, or is at rest.
+    /// It may lie ahead, while the runner winds up a run that was stopped, or is steady.
     pub(in crate::rules) seen: Time,
-    /// Set while it is at rest: its last poll, which then counts in place of `seen`.
+    /// Set while the runner is steady: its last poll, which then counts in place of `seen`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(in crate::rules) polled: Option<Time>,
 }

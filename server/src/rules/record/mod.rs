@@ -14,8 +14,7 @@ pub use self::{
     run::{Arguments, EarlierAttempt, Progress, Run, RunState},
 };
 use super::{
-    Attempt, LeaseId, Metadata, Revision, Text, Time, Token, Ttl, ended::EndedIds,
-    types::is_default,
+    CallId, LeaseId, Metadata, Revision, Text, Time, Token, Ttl, ended::EndedIds, types::is_default,
 };
 use crate::limits;
 
@@ -75,7 +74,7 @@ pub struct Holder {
     pub lease: Lease,
     /// The one call that may give the lease back. None once any other call has collected it.
     #[serde(rename = "a", default, skip_serializing_if = "is_default")]
-    pub attempt: Option<Attempt>,
+    pub call_id: Option<CallId>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub limit: Option<u32>,
     #[serde(default, skip_serializing_if = "is_default")]

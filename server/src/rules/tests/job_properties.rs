@@ -145,7 +145,7 @@ impl Trial {
     fn command(&mut self, number: u64) -> Command {
         let (rng, key, actor) = (&mut self.rng, key("j"), Text::from("o"));
         let mut ask = Box::new(ask("r", id(number), Duration::from_secs(10)));
-        ask.attempt = Attempt(number);
+        ask.call_id = CallId(number);
         ask.terms.max_hold = number.is_multiple_of(3).then_some(Duration::from_secs(6));
         let job = self.world.locks.get(&key).and_then(|lock| lock.record.job.as_ref());
         let run = job.and_then(|job| rng.choice(job.runs.iter().rev().take(2).collect::<Vec<_>>()));

@@ -12,7 +12,7 @@ use std::time::Duration;
 pub use leasehold_seeded::for_each_seed;
 pub use ledger::Ledger;
 
-use super::{Ask, Attempt, Key, LeaseId, Mode, Release, Terms, Text, Trigger, Ttl};
+use super::{Ask, CallId, Key, LeaseId, Mode, Release, Terms, Text, Trigger, Ttl};
 
 pub fn key(name: &str) -> Key {
     Key::new(name).unwrap()
@@ -36,7 +36,7 @@ pub fn ask(owner: &str, id: LeaseId, ttl: Duration) -> Ask {
         once: None,
         actor: None,
     };
-    Ask { id, attempt: Attempt(0), terms }
+    Ask { id, call_id: CallId(0), terms }
 }
 
 /// A Release with no options.

@@ -195,9 +195,9 @@ impl Trial {
             58..66 => earlier.give_back().unwrap(),
             66..76 => {
                 match &mut earlier {
-                    Command::Acquire(acquire) => acquire.ask.attempt = Attempt(number),
+                    Command::Acquire(acquire) => acquire.ask.call_id = CallId(number),
                     Command::Claim { ask, .. } | Command::NextRun { ask, .. } => {
-                        ask.attempt = Attempt(number)
+                        ask.call_id = CallId(number)
                     }
                     _ => unreachable!(),
                 }
@@ -228,7 +228,7 @@ impl Trial {
             id(number),
             Duration::from_millis(rng.u64(100..2000)),
         );
-        ask.attempt = Attempt(number);
+        ask.call_id = CallId(number);
         let (terms, kind) = (&mut ask.terms, rng.u32(..10));
         match rng.u32(..8) {
             0 => terms.max_hold = Some(Duration::from_secs(1)),

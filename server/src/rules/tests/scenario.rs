@@ -37,8 +37,8 @@ fn scenarios_play_as_written() {
 #[derive(Default)]
 struct Player {
     world: World,
-    /// Each caller's attempts at a lease.
-    attempts: HashMap<String, Vec<Attempt>>,
+    /// Each caller's calls for a lease.
+    call_ids: HashMap<String, Vec<CallId>>,
     lines: u64,
 }
 
@@ -161,8 +161,8 @@ impl Player {
                 })
             }
             "hangs-up" => {
-                let attempt = self.attempts[caller][options.number("attempt").unwrap_or(1) - 1];
-                Command::GiveBack { keys, id, attempt, ticket: None }
+                let call_id = self.call_ids[caller][options.number("call").unwrap_or(1) - 1];
+                Command::GiveBack { keys, id, call_id, ticket: None }
             }
             "revoke" => {
                 let holders = &self.world.locks[&key].record.holders;
@@ -222,8 +222,8 @@ impl Player {
     fn ask(&mut self, caller: &str, id: LeaseId, options: &Options) -> Ask {
         let owner = options.text("owner").unwrap_or(caller.into());
         let mut ask = ask(&owner, id, options.span("ttl").unwrap_or(Duration::from_secs(10)));
-        ask.attempt = Attempt(self.lines);
-        self.attempts.entry(caller.into()).or_default().push(ask.attempt);
+        ask.call_id = CallId(self.lines);
+        self.call_ids.entry(caller.into()).or_default().push(ask.call_id);
         if options.has("shared") || options.has("limit") {
             ask.terms.mode = Mode::Shared;
         }
@@ -301,7 +301,7 @@ fn tell_result(step: &Step, name_keys: bool) -> String {
         Reply::Idle(_) if step.events.iter().any(|event| event.kind == EventKind::Rescheduled) => {
             "rescheduled".into()
         }
-        Reply::Idle(outlook) if outlook.rest.is_some() && !step.wrote => "sighted".into(),
+        Reply::Idle(outlook) if outlook.steady.is_some() && !step.wrote => "steady".into(),
         _ if step.wrote => "ok".into(),
         _ => "no change".into(),
     }

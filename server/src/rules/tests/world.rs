@@ -32,11 +32,14 @@ pub struct Step {
 
 impl World {
     pub fn apply(&mut self, command: &Command) -> Step {
-        let (most, reserved_rows) = self.extra_rows.unwrap_or((1000, 0));
-        let room =
-            Room { waiters_per_key: MAX_WAITERS, rows: most - self.rows_taken(), reserved_rows };
+        let (most, headroom_rows) = self.extra_rows.unwrap_or((1000, 0));
+        let line_limits = LineLimits {
+            waiters_per_key: MAX_WAITERS,
+            rows: most - self.rows_taken(),
+            headroom_rows,
+        };
         let take = |key: &Key| self.locks.remove(key).unwrap_or_else(|| Lock::absent(key.clone()));
-        let context = Context::new(self.now, ServerId(1), self.paused_until, room);
+        let context = Context::new(self.now, ServerId(1), self.paused_until, line_limits);
         let mut batch = Batch::new(context, command.keys().iter().map(take).collect());
         let mut result = batch.apply(command);
 
@@ -60,9 +63,9 @@ impl World {
         let wrote = locks.iter().any(|lock| lock.changed);
         for mut lock in locks {
             if let (Command::NextRun { offer, .. }, Ok(Reply::Idle(outlook))) = (command, &result)
-                && outlook.rest.is_some()
+                && outlook.steady.is_some()
             {
-                let sighted = lock.record.resting_runners().filter(|(id, _)| *id == offer.id);
+                let sighted = lock.record.steady_runners().filter(|(id, _)| *id == offer.id);
                 sighted.for_each(|(_, polled)| *polled = self.now);
             }
             let json = serde_json::to_string(&lock.record).unwrap();
@@ -104,8 +107,8 @@ impl World {
     /// Applies a caller's command, and keeps it if it has to wait.
     pub fn call(&mut self, mut command: Command) -> Step {
         let step = self.apply(&command);
-        if let Command::GiveBack { attempt, .. } = command {
-            self.waiting.retain(|waiting| waiting.ask().unwrap().attempt != attempt);
+        if let Command::GiveBack { call_id, .. } = command {
+            self.waiting.retain(|waiting| waiting.ask().unwrap().call_id != call_id);
         } else if let (Command::Acquire(acquire), Ok(Reply::Waiting(_, lines))) =
             (&mut command, &step.result)
         {

@@ -1,4 +1,4 @@
-//! Questions about the past.
+//! Searches of the history, and who held a key at a past time.
 
 use super::{Engine, Error};
 use crate::{
@@ -11,10 +11,10 @@ use crate::{
 #[derive(Default)]
 pub struct PastHolders {
     pub leases: Vec<Lease>,
-    /// The event to go on from.
+    /// The revision at which the next page starts.
     pub next: Option<Revision>,
-    /// Set on the last page, if the history is not whole from that time on.
-    pub doubt: Option<Horizon>,
+    /// Set on the last page, if events since the time asked for may be missing.
+    pub history_gap: Option<Horizon>,
 }
 
 impl Engine {
@@ -25,17 +25,24 @@ impl Engine {
         from: Option<Revision>,
         limit: usize,
     ) -> Result<Found, Error> {
-        self.admitted(namespace, self.0.store.search(namespace, filter, from, limit)).await
+        self.limited_read(namespace, self.0.store.search(namespace, filter, from, limit)).await
     }
 
-    /// Why the history is not whole from `time` on. Ask after reading, since it is trimmed meanwhile.
-    pub async fn doubt(&self, namespace: &Namespace, time: Time) -> Result<Option<Horizon>, Error> {
-        let horizon = self.admitted(namespace, self.0.store.horizon(namespace)).await?;
+    /// Why events from `time` on may be missing, or None if none is. Ask after reading the events,
+    /// since the history may be trimmed during the read.
+    pub async fn history_gap(
+        &self,
+        namespace: &Namespace,
+        time: Time,
+    ) -> Result<Option<Horizon>, Error> {
+        let horizon = self.limited_read(namespace, self.0.store.horizon(namespace)).await?;
         Ok(Some(horizon).filter(|horizon| !horizon.covers(time)))
     }
 
-    /// A lease that had the key at `time` has it still, or has its last event after that time. So the
-    /// history need not reach back to its grant. None if the time is yet to come.
+    /// The leases that held the key at `time`, or None if that time is in the future.
+    ///
+    /// Such a lease either holds the key still, or has its last event after `time`. So the history
+    /// need not reach back to the lease's grant.
     pub async fn past_holders(
         &self,
         namespace: &Namespace,
@@ -53,7 +60,8 @@ impl Engine {
             // Every earlier lease has ended before an exclusive grant.
             let is_exclusive =
                 |grant: &Event| grant.lease.as_ref().is_some_and(|it| it.mode == Mode::Exclusive);
-            let grant = self.admitted(namespace, store.grant_after(namespace, key, time)).await?;
+            let grant =
+                self.limited_read(namespace, store.grant_after(namespace, key, time)).await?;
             let latest = Some(lock.record.last_event).filter(|revision| revision.0 > 0);
             from = grant
                 .filter(is_exclusive)
@@ -63,15 +71,16 @@ impl Engine {
                 .min();
         }
         let steps = limits::PAGE_SIZE;
-        let mut events =
-            self.admitted(namespace, store.key_history(namespace, key, from, steps + 1)).await?;
+        let mut events = self
+            .limited_read(namespace, store.key_history(namespace, key, from, steps + 1))
+            .await?;
         let is_later = |revision: &Revision| revision.0 > time.0;
         let missing = events.last().map(|event| event.previous).or(from).filter(is_later);
         page.next = events.get(steps).map(|event| event.revision).filter(is_later);
         if page.next.is_none() {
             // Events that somebody has deleted leave the chain pointing at nothing.
             let gap = missing.map(|revision| Horizon::Begins(Time(revision.0)));
-            page.doubt = self.doubt(namespace, time).await?.or(gap);
+            page.history_gap = self.history_gap(namespace, time).await?.or(gap);
         }
         events.truncate(steps);
         let leases = events.into_iter().filter_map(|event| event.lease);

@@ -1,4 +1,4 @@
-//! This server's waiters, key by key, and which of them a change to a key concerns.
+//! An index of this server's waiters by key. It tells which of them a change to a key concerns.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -7,35 +7,39 @@ use std::{
 
 use crate::{
     engine::call::Call,
-    rules::{Attempt, Head, Key, LeaseId, Lock, Note, Revision, Text, Time},
+    rules::{CallId, Head, Key, LeaseId, Lock, Note, Revision, Text, Time},
 };
 
+/// This server's waiters for one key.
 #[derive(Debug, Default)]
 struct Awaited {
-    /// The key's version when it was last seen, with all its marks and memos up to then.
+    /// The key's version when the lane last saw it. The waiters know all marks and memos up to
+    /// then.
     version: Revision,
-    /// Those with a row in the key's line.
-    tickets: BTreeSet<(Revision, Attempt)>,
-    /// Those that want the key, and stand in only some of their lines.
-    partial: BTreeSet<(Revision, Attempt)>,
-    ids: HashMap<LeaseId, Attempt>,
-    marks: BTreeMap<Text, BTreeSet<(Revision, Attempt)>>,
+    /// The waiters that have a row in the key's line, by ticket.
+    tickets: BTreeSet<(Revision, CallId)>,
+    /// The waiters that want this key among others, and stand in only some of their keys' lines.
+    partial: BTreeSet<(Revision, CallId)>,
+    ids: HashMap<LeaseId, CallId>,
+    marks: BTreeMap<Text, BTreeSet<(Revision, CallId)>>,
+    /// When time alone may change the key, so that it must be loaded again.
     wake: Option<Instant>,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Lines {
+pub(super) struct Waiters {
     keys: HashMap<Key, Awaited>,
     wakes: BTreeSet<(Instant, Key)>,
     count: usize,
 }
 
-impl Lines {
-    pub fn waiters(&self) -> usize {
+impl Waiters {
+    pub fn count(&self) -> usize {
         self.count
     }
 
-    /// None if nobody here waits for the key.
+    /// The key's version when the lane last saw it. None if no call on this server waits for the
+    /// key.
     pub fn version(&self, key: &Key) -> Option<Revision> {
         self.keys.get(key).map(|awaited| awaited.version)
     }
@@ -44,25 +48,25 @@ impl Lines {
         self.keys.iter().map(|(key, awaited)| (key, awaited.version))
     }
 
-    /// Returns the earlier call with the same lease id, if one waits here.
-    pub fn join(&mut self, call: &Call) -> Option<Attempt> {
+    /// Adds a waiter. Returns the earlier call with the same lease id, if one waits on this server.
+    pub fn join(&mut self, call: &Call) -> Option<CallId> {
         let (command, ask, ticket) = (&call.command, call.command.ask()?, call.ticket?);
-        let mut twin = None;
+        let mut duplicate = None;
         for key in &call.lines {
-            self.keys.entry(key.clone()).or_default().tickets.insert((ticket, ask.attempt));
+            self.keys.entry(key.clone()).or_default().tickets.insert((ticket, ask.call_id));
         }
         for key in command.keys() {
             let awaited = self.keys.entry(key.clone()).or_default();
             if call.lines.len() < command.keys().len() {
-                awaited.partial.insert((ticket, ask.attempt));
+                awaited.partial.insert((ticket, ask.call_id));
             }
-            twin = awaited.ids.insert(ask.id, ask.attempt).or(twin);
+            duplicate = awaited.ids.insert(ask.id, ask.call_id).or(duplicate);
             if let Some(mark) = command.mark() {
-                awaited.marks.entry(mark.clone()).or_default().insert((ticket, ask.attempt));
+                awaited.marks.entry(mark.clone()).or_default().insert((ticket, ask.call_id));
             }
         }
         self.count += 1;
-        twin
+        duplicate
     }
 
     pub fn leave(&mut self, call: &Call) {
@@ -70,15 +74,15 @@ impl Lines {
         let Some((ask, ticket)) = command.ask().zip(call.ticket) else { return };
         for key in command.keys() {
             let Some(awaited) = self.keys.get_mut(key) else { continue };
-            awaited.tickets.remove(&(ticket, ask.attempt));
-            awaited.partial.remove(&(ticket, ask.attempt));
-            if awaited.ids.get(&ask.id) == Some(&ask.attempt) {
+            awaited.tickets.remove(&(ticket, ask.call_id));
+            awaited.partial.remove(&(ticket, ask.call_id));
+            if awaited.ids.get(&ask.id) == Some(&ask.call_id) {
                 awaited.ids.remove(&ask.id);
             }
             if let Some(mark) = command.mark()
                 && let Some(calls) = awaited.marks.get_mut(mark)
             {
-                calls.remove(&(ticket, ask.attempt));
+                calls.remove(&(ticket, ask.call_id));
                 if calls.is_empty() {
                     awaited.marks.remove(mark);
                 }
@@ -91,9 +95,10 @@ impl Lines {
         self.count -= 1;
     }
 
-    /// Notes the key's version, and names the calls that have lost their place or their purpose.
-    /// The rules tell them which.
-    pub fn review(&mut self, lock: &Lock, now: Time) -> Vec<Attempt> {
+    /// Notes the key's version, and returns the waiters that should be decided again because they
+    /// may have to stop waiting: the key is disabled, their row is gone, their mark is done, or
+    /// their lease id is withdrawn. The rules then give each its answer.
+    pub fn review(&mut self, lock: &Lock, now: Time) -> Vec<CallId> {
         let Some(awaited) = self.keys.get_mut(&lock.key) else { return Vec::new() };
         awaited.version = lock.version;
         let all = awaited.tickets.iter().copied();
@@ -102,7 +107,7 @@ impl Lines {
             Head::Nobody => all.collect(),
             Head::Waiter(head) => all
                 .take_while(|(ticket, _)| *ticket <= head.ticket)
-                .filter(|(_, attempt)| *attempt != head.attempt)
+                .filter(|(_, call_id)| *call_id != head.call_id)
                 .collect(),
             Head::Unknown => Vec::new(),
         };
@@ -112,7 +117,7 @@ impl Lines {
             lock.memos.keys().copied().filter(|&id| lock.note(id, now) == Some(Note::Withdrawn));
         let ended = lock.record.ended.iter(now).map(|(id, _)| id);
         let withdrawn = noted.chain(ended).filter_map(|id| awaited.ids.get(&id));
-        calls.into_iter().map(|(_, attempt)| attempt).chain(withdrawn.copied()).collect()
+        calls.into_iter().map(|(_, call_id)| call_id).chain(withdrawn.copied()).collect()
     }
 
     pub fn wake_at(&mut self, key: &Key, wake: Option<Instant>) {

@@ -1,13 +1,13 @@
-//! Counts the rows in line that this server's waiters for several keys have beyond their first.
-//! A waiter who has left counts until its give-back ends.
+//! Counts the extra rows: the rows in line that this lane's waiters have beyond the first of each.
+//! `limits::EXTRA_ROWS` bounds them. A waiter that has left counts until its give-back ends.
 
 use std::collections::HashMap;
 
-use crate::rules::Attempt;
+use crate::rules::CallId;
 
 #[derive(Debug, Default)]
 pub(super) struct ExtraRows {
-    by_waiter: HashMap<Attempt, usize>,
+    by_waiter: HashMap<CallId, usize>,
     total: usize,
 }
 
@@ -16,11 +16,11 @@ impl ExtraRows {
         self.total
     }
 
-    pub fn has(&self, waiter: Attempt) -> bool {
+    pub fn has(&self, waiter: CallId) -> bool {
         self.by_waiter.contains_key(&waiter)
     }
 
-    pub fn count(&mut self, waiter: Attempt, rows: usize) {
+    pub fn count(&mut self, waiter: CallId, rows: usize) {
         self.forget(waiter);
         if rows > 1 {
             self.by_waiter.insert(waiter, rows - 1);
@@ -28,7 +28,7 @@ impl ExtraRows {
         }
     }
 
-    pub fn forget(&mut self, waiter: Attempt) {
+    pub fn forget(&mut self, waiter: CallId) {
         self.total -= self.by_waiter.remove(&waiter).unwrap_or(0);
     }
 }
