@@ -6,7 +6,7 @@ CREATE OR REPLACE FUNCTION leasehold.sighting_until(p_seen bigint) RETURNS bigin
 RETURN (p_seen / 60000000 + 2) * 60000000;
 
 -- Records that these runners polled p_age ago. If a crash loses that, their next polls replace it.
-CREATE OR REPLACE FUNCTION leasehold.write_last_seen(
+CREATE OR REPLACE FUNCTION leasehold.note_sightings(
     p_server bigint, p_age bigint, p_namespaces text[], p_keys text[], p_runners text[]
 ) RETURNS void LANGUAGE plpgsql SET jit = off SET lock_timeout = '3s' AS $$
 DECLARE
