@@ -26,14 +26,8 @@ type attendance struct {
 }
 
 func attend(lease *Lease) *attendance {
-	ctx, cancel := context.WithCancel(context.Background())
-	a := &attendance{lease: lease, cancel: cancel}
-	a.running.Go(func() {
-		ctx, end, err := lease.client.begin(ctx)
-		if err != nil {
-			return
-		}
-		defer end()
+	a := &attendance{lease: lease}
+	a.cancel = lease.client.background(&a.running, func(ctx context.Context) {
 		a.listen(under(ctx, []*Lease{lease}))
 		if errors.Is(lease.Err(), ErrLost) {
 			a.keepOthersOut(ctx)

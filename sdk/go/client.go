@@ -4,9 +4,11 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"time"
 
 	health "google.golang.org/grpc/health/grpc_health_v1"
 
+	"leasehold.invalid/leasehold/internal/tasks"
 	"leasehold.invalid/leasehold/internal/transport"
 )
 
@@ -128,6 +130,25 @@ func (c *Client) begin(ctx context.Context) (_ context.Context, end func(), _ er
 		stop()
 		c.calls.Done()
 	}, nil
+}
+
+// background starts a task that Close ends and waits for. The function that it gives ends it too.
+func (c *Client) background(group *tasks.Group, task func(context.Context)) context.CancelFunc {
+	ctx, cancel := context.WithCancel(context.Background())
+	group.Go(func() {
+		if ctx, end, err := c.begin(ctx); err == nil {
+			defer end()
+			task(ctx)
+		}
+	})
+	return cancel
+}
+
+// sleep ends early with the context, or with Close.
+func (c *Client) sleep(ctx context.Context, duration time.Duration) {
+	ctx, stop := c.whileOpen(ctx)
+	defer stop()
+	transport.Sleep(ctx, duration)
 }
 
 // call makes a unary call, with failover and retries.

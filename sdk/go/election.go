@@ -7,7 +7,6 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"leasehold.invalid/leasehold/internal/transport"
 	pb "leasehold.invalid/leasehold/leaseholdv1"
 )
 
@@ -70,9 +69,7 @@ func (c *Client) term(ctx context.Context, lease *Lease, lead func(context.Conte
 // pause waits between the rounds of a loop that sits out an outage.
 func (c *Client) pause(ctx context.Context) {
 	const shortest = 500 * time.Millisecond
-	ctx, stop := c.whileOpen(ctx)
-	defer stop()
-	transport.Sleep(ctx, shortest+rand.N(shortest))
+	c.sleep(ctx, shortest+rand.N(shortest))
 }
 
 // Leader gives the lease of the key's leader, or nil if nobody leads.

@@ -30,6 +30,8 @@ var (
 	ErrNoRunner = errors.New("leasehold: the job has no runner")
 	// ErrNoSuchJob means that no runner has offered the job.
 	ErrNoSuchJob = errors.New("leasehold: there is no such job")
+	// ErrNoSuchRun means that the run is not among its job's last 20.
+	ErrNoSuchRun = errors.New("leasehold: there is no such run")
 	// ErrJobInUse means that the job cannot be deleted while a runner is connected.
 	ErrJobInUse = errors.New("leasehold: the job has a runner")
 	// ErrHistoryIncomplete means that the history is not whole for the time asked about.
@@ -129,6 +131,7 @@ var kindOfReason = map[string]error{
 	transport.ReasonLeaseLost:         ErrLost,
 	transport.ReasonNoRunner:          ErrNoRunner,
 	transport.ReasonNoSuchJob:         ErrNoSuchJob,
+	transport.ReasonNoSuchRun:         ErrNoSuchRun,
 	transport.ReasonJobInUse:          ErrJobInUse,
 	transport.ReasonHistoryIncomplete: ErrHistoryIncomplete,
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log"
 	"time"
 
@@ -218,6 +219,19 @@ func ExampleClient_Observe() {
 	// ended: context canceled
 }
 
+func servedAndPressed(serve, press func(context.Context, *leasehold.Client) error) func(context.Context, *leasehold.Client) error {
+	return func(ctx context.Context, client *leasehold.Client) error {
+		go serve(ctx, client)
+		// The runner may not have been heard from yet.
+		err := press(ctx, client)
+		for errors.Is(err, leasehold.ErrNoSuchJob) || errors.Is(err, leasehold.ErrNoRunner) {
+			time.Sleep(10 * time.Millisecond)
+			err = press(ctx, client)
+		}
+		return err
+	}
+}
+
 func ExampleClient_ServeJob() {
 	serve := func(ctx context.Context, client *leasehold.Client) error {
 		return client.ServeJob(ctx, "report", func(ctx context.Context, lease *leasehold.Lease, _ *pb.Run) error {
@@ -233,19 +247,41 @@ func ExampleClient_ServeJob() {
 		fmt.Println(run.GetState())
 		return err
 	}
-	example(func(ctx context.Context, client *leasehold.Client) error {
-		go serve(ctx, client)
-		// The runner may not have been heard from yet.
-		err := press(ctx, client)
-		for errors.Is(err, leasehold.ErrNoSuchJob) || errors.Is(err, leasehold.ErrNoRunner) {
-			time.Sleep(10 * time.Millisecond)
-			err = press(ctx, client)
-		}
-		return err
-	})
+	example(servedAndPressed(serve, press))
 	// Output:
 	// building with a token: true
 	// RUN_STATE_SUCCEEDED
+}
+
+func ExampleClient_TriggerWith() {
+	rebuild := func(_ context.Context, customer string, log io.Writer) error {
+		_, err := fmt.Fprintln(log, "rebuilding customer", customer)
+		return err
+	}
+	show := func(_ *pb.Progress, output []byte) { fmt.Print(string(output)) }
+	serve := func(ctx context.Context, client *leasehold.Client) error {
+		return client.ServeJob(ctx, "rebuild", func(ctx context.Context, lease *leasehold.Lease, run *pb.Run) error {
+			lease.Progress(0.1, "starting")
+			return rebuild(ctx, run.Args["customer"], lease.Output())
+		}, leasehold.Param("customer"), leasehold.KeepOutput())
+	}
+	press := func(ctx context.Context, client *leasehold.Client) error {
+		triggered, err := client.TriggerWith(ctx, "rebuild", leasehold.TriggerOptions{
+			Args: map[string]string{"customer": "42"}, OnBehalfOf: "alice",
+		})
+		if err != nil {
+			return err
+		}
+		for update, err := range triggered.Follow(ctx) {
+			if err != nil {
+				return err
+			}
+			show(update.Run.Progress, update.Output)
+		}
+		return nil
+	}
+	example(servedAndPressed(serve, press))
+	// Output: rebuilding customer 42
 }
 
 func ExampleClient_WatchPrefix() {

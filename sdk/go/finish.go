@@ -32,8 +32,13 @@ func reportOf(result error) report {
 		return report{outcome: pb.Outcome_OUTCOME_SUCCEEDED}
 	}
 	// Sprint survives an Error method that panics, as that of a nil pointer may.
-	message := strings.ToValidUTF8(strings.ReplaceAll(fmt.Sprint(result), "\x00", " "), "\ufffd")
-	return report{pb.Outcome_OUTCOME_FAILED, strings.ToValidUTF8(message[:min(len(message), longestMessage)], "")}
+	return report{pb.Outcome_OUTCOME_FAILED, cleanText(fmt.Sprint(result), longestMessage)}
+}
+
+// cleanText gives text that the service takes: UTF-8 with no NUL, of at most this many bytes.
+func cleanText(text string, longest int) string {
+	text = strings.ToValidUTF8(strings.ReplaceAll(text, "\x00", " "), "\ufffd")
+	return strings.ToValidUTF8(text[:min(len(text), longest)], "")
 }
 
 func (h *holding) releaseRequest(r report) *pb.ReleaseRequest {
@@ -77,6 +82,9 @@ func (c *Client) release(ctx context.Context, leases []*Lease, r report) error {
 	var held, lost []*Lease
 	var loss error
 	for _, lease := range leases {
+		if lease.feed != nil {
+			lease.feed.finish(ctx)
+		}
 		first, cause := lease.giveUp(ErrReleased)
 		if cause != ErrReleased {
 			loss = cmp.Or(loss, cause)

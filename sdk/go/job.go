@@ -2,6 +2,9 @@ package leasehold
 
 import (
 	"context"
+	"fmt"
+	"io"
+	"runtime/debug"
 	"time"
 
 	"github.com/google/uuid"
@@ -19,6 +22,9 @@ const runnerWait = 3 * time.Second
 // context ends only if that lease does, as it does at once on a Stop or at [MaxHold]. The run is then
 // stopping, and no other starts until work returns.
 //
+// The work finds its arguments in the run's Args, and may use [Lease.Output] and [Lease.Progress]. A
+// panic fails the run and leaves its stack in the output, and then goes on up through ServeJob.
+//
 // It outlasts any outage. When ctx ends, a run under way finishes, and then it returns nil. It
 // returns an error if the service refuses its first call, or the client is closed. A later refusal
 // is only logged, and the runner keeps trying.
@@ -33,16 +39,34 @@ func (c *Client) ServeJob(ctx context.Context, name string, work func(context.Co
 		if lease == nil {
 			return err
 		}
-		if err := doRun(ctx, lease, run, work); err != nil {
+		if err := r.do(ctx, lease, run, work); err != nil {
 			c.log.WarnContext(ctx, "leasehold: a run failed", "job", name, "run", run.GetRunId(), "error", err)
 		}
 	}
 }
 
-func doRun(ctx context.Context, lease *Lease, run *pb.Run, work func(context.Context, *Lease, *pb.Run) error) error {
-	lease.attendance = attend(lease)
+func (r *runner) do(ctx context.Context, lease *Lease, run *pb.Run, work func(context.Context, *Lease, *pb.Run) error) error {
+	lease.attendance, lease.feed = attend(lease), startFeed(lease, r.terms.keepOutput)
 	defer lease.attendance.end()
-	return lease.Run(context.WithoutCancel(ctx), func(ctx context.Context, lease *Lease) error { return work(ctx, lease, run) })
+	return lease.Run(context.WithoutCancel(ctx), func(ctx context.Context, lease *Lease) error {
+		for _, parameter := range r.terms.parameters {
+			if _, given := run.GetArgs()[parameter.Name]; !given {
+				return fmt.Errorf("the run came without the argument %s: a server is older than 0.1.2", parameter.Name)
+			}
+		}
+		if r.terms.keepOutput {
+			defer keepPanic(lease.Output())
+		}
+		return work(ctx, lease, run)
+	})
+}
+
+// keepPanic must be deferred. It writes a panic's value and stack, and lets the panic go on.
+func keepPanic(output io.Writer) {
+	if value := recover(); value != nil {
+		fmt.Fprintf(output, "panic: %v\n\n%s", value, debug.Stack())
+		panic(value)
+	}
 }
 
 type runner struct {
@@ -67,6 +91,7 @@ func (r *runner) next(serving context.Context) (*Lease, *pb.Run, error) {
 	request := &pb.NextRunRequest{
 		Namespace: c.namespace, Job: r.name, RunnerId: r.id, LeaseId: uuid.NewString(), Schedule: t.cron, TimeZone: t.timeZone,
 		Owner: t.owner, Metadata: t.metadata, Ttl: t.ttl, MaxHold: t.maxHold, CatchUp: t.catchUp, Retries: t.retries,
+		Parameters: t.parameters, KeepOutput: t.keepOutput, AlertAfter: t.alertAfter,
 	}
 	backoff, inDoubt := c.transport.Backoff(), false
 	for ctx.Err() == nil {

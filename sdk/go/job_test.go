@@ -13,11 +13,11 @@ import (
 	pb "leasehold.invalid/leasehold/leaseholdv1"
 )
 
-// attendedBy starts a proxy that gives AttendRun to the handler, and passes other calls on.
-func attendedBy(t *testing.T, handler http.HandlerFunc) string {
+// divert starts a proxy that gives one method to the handler, and passes other calls on.
+func divert(t *testing.T, method string, handler http.HandlerFunc) string {
 	forward := forwarder()
 	return proxy(t, func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path == pb.JobService_AttendRun_FullMethodName {
+		if r.URL.Path == method {
 			handler(w, r)
 		} else {
 			forward.ServeHTTP(w, r)
@@ -36,7 +36,7 @@ func TestARunSucceedsOnAServerThatLacksAttendRun(t *testing.T) {
 	ctx, observer := parallel(t)
 	var refusals atomic.Int32
 	repeated := make(chan struct{})
-	older := attendedBy(t, func(w http.ResponseWriter, r *http.Request) {
+	older := divert(t, pb.JobService_AttendRun_FullMethodName, func(w http.ResponseWriter, r *http.Request) {
 		if refusals.Add(1) == 3 {
 			close(repeated)
 		}
@@ -52,7 +52,7 @@ func TestARunSucceedsOnAServerThatLacksAttendRun(t *testing.T) {
 
 func TestATimeLimitIsReportedBeforeTheReleaseThoughTheFirstServerLacksAttendRun(t *testing.T) {
 	ctx, observer := parallel(t)
-	serve(t, beside(t, observer, attendedBy(t, page(404))+","+endpoints), func(ctx context.Context) error {
+	serve(t, beside(t, observer, divert(t, pb.JobService_AttendRun_FullMethodName, page(404))+","+endpoints), func(ctx context.Context) error {
 		<-ctx.Done()
 		return nil
 	}, leasehold.MaxHold(5*time.Second))

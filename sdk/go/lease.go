@@ -25,8 +25,9 @@ type Lease struct {
 	outer *Lease
 	// unmarked is whether it has a Once mark, and has been given no result yet.
 	unmarked atomic.Bool
-	// attendance is set if it is the lease of a job's run.
+	// attendance and feed are set if it is the lease of a job's run.
 	attendance *attendance
+	feed       *feed
 }
 
 func (c *Client) hold(ctx context.Context, id string, t *terms, granted *pb.Lease, grant renewal.Grant) *Lease {

@@ -44,8 +44,10 @@ type terms struct {
 	maxWait, answerWithin           time.Duration
 	onWait                          func(*HeldError)
 	cron, timeZone                  string
-	catchUp                         *durationpb.Duration
+	catchUp, alertAfter             *durationpb.Duration
 	retries                         int32
+	parameters                      []*pb.Parameter
+	keepOutput                      bool
 	// problem is what the service would not notice, since it takes zero to mean unset.
 	problem string
 }
@@ -180,4 +182,26 @@ func CatchUp(within time.Duration) Option {
 // Retries tries a job's failed or lost run again, up to this many times, after a growing delay.
 func Retries(times int) Option {
 	return Option{"Retries", jobMethod, func(t *terms) { t.retries = int32(min(max(times, -1), math.MaxInt32)) }}
+}
+
+// Param declares a parameter of a job that each trigger must supply. The run has it in its Args.
+func Param(name string) Option {
+	return Option{"Param", jobMethod, func(t *terms) { t.parameters = append(t.parameters, &pb.Parameter{Name: name}) }}
+}
+
+// ParamOr declares a parameter with a default. A scheduled job may have only these.
+func ParamOr(name, defaultValue string) Option {
+	return Option{"ParamOr", jobMethod, func(t *terms) {
+		t.parameters = append(t.parameters, &pb.Parameter{Name: name, DefaultValue: &defaultValue})
+	}}
+}
+
+// KeepOutput has the service keep the end of what each of a job's runs writes to [Lease.Output].
+func KeepOutput() Option {
+	return Option{"KeepOutput", jobMethod, func(t *terms) { t.keepOutput = true }}
+}
+
+// AlertAfter raises an alert if a job's run is still under way after this long. The run goes on.
+func AlertAfter(span time.Duration) Option {
+	return Option{"AlertAfter", jobMethod, func(t *terms) { t.alertAfter = durationpb.New(span) }}
 }

@@ -3,7 +3,7 @@ package leasehold
 import (
 	"context"
 	"fmt"
-	"slices"
+	"iter"
 
 	"google.golang.org/grpc/codes"
 
@@ -16,11 +16,34 @@ func (c *Client) Job(ctx context.Context, name string) (*pb.Job, error) {
 	return reply.GetJob(), err
 }
 
+// Jobs yields the namespace's jobs, in name order. An error is the last thing that it yields.
+func (c *Client) Jobs(ctx context.Context) iter.Seq2[*pb.Job, error] {
+	return paged(func(token string) ([]*pb.Job, string, error) {
+		page, err := pb.NewJobServiceClient(c.Conn()).ListJobs(ctx, &pb.ListJobsRequest{PageToken: token})
+		return page.GetJobs(), page.GetNextPageToken(), err
+	})
+}
+
 // Trigger starts a run of a job now. It fails with [ErrHeld] if one is under way, and with
 // [ErrDisabled] or [ErrNoRunner]. Its retries start no second run. If the context ends first, the
 // run may still start.
 func (c *Client) Trigger(ctx context.Context, job string) (*Triggered, error) {
-	reply, err := pb.NewJobServiceClient(c.Conn()).Trigger(ctx, &pb.TriggerRequest{Job: job})
+	return c.TriggerWith(ctx, job, TriggerOptions{})
+}
+
+// TriggerOptions are the details of a run that [Client.TriggerWith] starts.
+type TriggerOptions struct {
+	// Args has values for the job's parameters.
+	Args map[string]string
+	// OnBehalfOf is the person for whom the caller acts. It is recorded beside the caller's own name.
+	OnBehalfOf string
+}
+
+// TriggerWith is [Client.Trigger] with arguments. It fails with [ErrInvalid] if one of them is not
+// declared, or a required one is missing.
+func (c *Client) TriggerWith(ctx context.Context, job string, options TriggerOptions) (*Triggered, error) {
+	request := &pb.TriggerRequest{Job: job, Args: options.Args, OnBehalfOf: options.OnBehalfOf}
+	reply, err := pb.NewJobServiceClient(c.Conn()).Trigger(ctx, request)
 	if err != nil {
 		return nil, err
 	}
@@ -32,7 +55,7 @@ func (c *Client) Trigger(ctx context.Context, job string) (*Triggered, error) {
 func (c *Client) StopRun(ctx context.Context, job, reason string) (*pb.Run, error) {
 	found, err := c.Job(ctx, job)
 	for _, run := range found.GetRuns() {
-		if state := run.GetState(); state == pb.RunState_RUN_STATE_PENDING || state == pb.RunState_RUN_STATE_RUNNING {
+		if isUnderWay(run) {
 			request := &pb.StopRunRequest{Job: job, RunId: run.GetRunId(), Reason: reason}
 			reply, err := pb.NewJobServiceClient(c.Conn()).StopRun(ctx, request)
 			if reply.GetRun().GetStoppedBy() == "" {
@@ -43,6 +66,12 @@ func (c *Client) StopRun(ctx context.Context, job, reason string) (*pb.Run, erro
 	}
 	return nil, err
 }
+
+func isUnderWay(run *pb.Run) bool {
+	return isPending(run) || run.GetState() == pb.RunState_RUN_STATE_RUNNING
+}
+
+func isPending(run *pb.Run) bool { return run.GetState() == pb.RunState_RUN_STATE_PENDING }
 
 // DeleteJob deletes a job with its runs, and reports whether there was one. It fails with
 // [ErrJobInUse] while a runner is connected.
@@ -63,18 +92,17 @@ func (t *Triggered) RunID() string { return t.runID }
 
 // Started waits until the run is no longer pending. It may also have lapsed, or be over already.
 func (t *Triggered) Started(ctx context.Context) (*pb.Run, error) {
-	return t.follow(ctx, pb.RunState_RUN_STATE_PENDING)
+	return t.waitWhile(ctx, isPending)
 }
 
 // Finished waits until the run is over. Its state says how it ended: a failed run is no error here.
 func (t *Triggered) Finished(ctx context.Context) (*pb.Run, error) {
-	return t.follow(ctx, pb.RunState_RUN_STATE_PENDING, pb.RunState_RUN_STATE_RUNNING)
+	return t.waitWhile(ctx, isUnderWay)
 }
 
-// follow waits while the run is in one of the states. Events say when to look, and the job's record
-// says what happened: a lease that never reached its runner ends like any other, but its run is
-// pending again.
-func (t *Triggered) follow(ctx context.Context, while ...pb.RunState) (run *pb.Run, err error) {
+// waitWhile learns from events when to look, and from the job's record what happened: a lease that
+// never reached its runner ends like any other, but its run is pending again.
+func (t *Triggered) waitWhile(ctx context.Context, holds func(*pb.Run) bool) (run *pb.Run, err error) {
 	for update, failed := range t.client.Watch(ctx, t.job, After(t.revision)) {
 		if failed != nil {
 			return nil, failed
@@ -82,7 +110,7 @@ func (t *Triggered) follow(ctx context.Context, while ...pb.RunState) (run *pb.R
 		if update.Event != nil && update.Event.GetRunId() != t.runID {
 			continue
 		}
-		if run, err = t.lookUp(ctx); err != nil || !slices.Contains(while, run.GetState()) {
+		if run, err = t.lookUp(ctx); err != nil || !holds(run) {
 			break
 		}
 	}
@@ -91,18 +119,24 @@ func (t *Triggered) follow(ctx context.Context, while ...pb.RunState) (run *pb.R
 
 // lookUp outlasts an outage, as the watch does.
 func (t *Triggered) lookUp(ctx context.Context) (*pb.Run, error) {
-	job, err := t.client.Job(ctx, t.job)
+	run, err := t.client.recentRun(ctx, t.job, t.runID)
 	for mayPass(err) && ctx.Err() == nil {
 		t.client.pause(ctx)
-		job, err = t.client.Job(ctx, t.job)
+		run, err = t.client.recentRun(ctx, t.job, t.runID)
 	}
+	return run, err
+}
+
+// recentRun takes an empty id for the latest run that started.
+func (c *Client) recentRun(ctx context.Context, job, id string) (*pb.Run, error) {
+	found, err := c.Job(ctx, job)
 	if err != nil {
 		return nil, err
 	}
-	for _, run := range job.GetRuns() {
-		if run.GetRunId() == t.runID {
+	for _, run := range found.GetRuns() {
+		if run.GetRunId() == id || id == "" && (run.GetStartTime() != nil || run.GetAttempt() > 1) {
 			return run, nil
 		}
 	}
-	return nil, &StatusError{Code: codes.NotFound, Message: fmt.Sprintf("run %s is no longer among the recent runs of %q", t.runID, t.job)}
+	return nil, &StatusError{Code: codes.NotFound, Message: fmt.Sprintf("the run is not among the recent runs of %q", job), kind: ErrNoSuchRun}
 }

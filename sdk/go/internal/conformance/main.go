@@ -26,6 +26,10 @@ type command struct {
 	Keys                                  []string
 	Limit, Count, Retries                 int
 	Work                                  work
+	Params                                map[string]*string
+	KeepOutput                            bool `json:"keep_output"`
+	Args                                  map[string]string
+	OnBehalfOf                            string `json:"on_behalf_of"`
 }
 
 func (c command) options() []leasehold.Option {
@@ -85,6 +89,8 @@ func (d *driver) obey(c command) {
 		go d.work(d.cancellable(c), c)
 	case "serve":
 		go d.serve(d.cancellable(c), c)
+	case "trigger":
+		go d.trigger(d.cancellable(c), c)
 	case "cancel":
 		d.cancels[c.ID]()
 	case "check":

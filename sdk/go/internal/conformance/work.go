@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"log"
+	"maps"
 	"os"
+	"slices"
 	"time"
 
 	"leasehold.invalid/leasehold"
@@ -16,9 +18,11 @@ const stepTime = 20 * time.Millisecond
 
 // work writes what it does to a ledger, which the suite judges.
 type work struct {
-	Ledger, Name string
-	Steps        *int
-	Stubborn     bool
+	Ledger, Name     string
+	Steps            *int
+	Stubborn, Report bool
+	// args are those of the run, if the work is one.
+	args map[string]string
 }
 
 // work takes one kind of lock, and does the command's work under it.
@@ -69,9 +73,21 @@ func (d *driver) work(ctx context.Context, c command) {
 }
 
 func (d *driver) serve(ctx context.Context, c command) {
-	err := d.client.ServeJob(ctx, c.Job, func(ctx context.Context, lease *leasehold.Lease, _ *pb.Run) error {
+	options := append(c.options(), leasehold.Cron(c.Cron), leasehold.Retries(c.Retries))
+	for _, name := range slices.Sorted(maps.Keys(c.Params)) {
+		if defaultValue := c.Params[name]; defaultValue != nil {
+			options = append(options, leasehold.ParamOr(name, *defaultValue))
+		} else {
+			options = append(options, leasehold.Param(name))
+		}
+	}
+	if c.KeepOutput {
+		options = append(options, leasehold.KeepOutput())
+	}
+	err := d.client.ServeJob(ctx, c.Job, func(ctx context.Context, lease *leasehold.Lease, run *pb.Run) error {
+		c.Work.args = run.GetArgs()
 		return c.Work.under(ctx, lease)
-	}, append(c.options(), leasehold.Cron(c.Cron), leasehold.Retries(c.Retries))...)
+	}, options...)
 	if err != nil {
 		d.fail(c, err)
 		return
@@ -90,6 +106,12 @@ func (w work) underAll(ctx context.Context, leases []*leasehold.Lease) error {
 	}
 	w.write(leases, "begin")
 	defer w.write(leases, "end")
+	if w.Report {
+		for _, name := range slices.Sorted(maps.Keys(w.args)) {
+			fmt.Fprintf(leases[0].Output(), "%s=%s\n", name, w.args[name])
+		}
+		leases[0].Progress(0.5, "halfway")
+	}
 	for steps, told := 0, false; ; steps++ {
 		if !told && ctx.Err() != nil {
 			told = true

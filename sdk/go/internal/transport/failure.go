@@ -18,6 +18,7 @@ const (
 	ReasonLeaseLost         = "LEASE_LOST"
 	ReasonNoRunner          = "NO_RUNNER"
 	ReasonNoSuchJob         = "NO_SUCH_JOB"
+	ReasonNoSuchRun         = "NO_SUCH_RUN"
 	ReasonJobInUse          = "JOB_IN_USE"
 	ReasonHistoryIncomplete = "HISTORY_INCOMPLETE"
 	ReasonRecovering        = "RECOVERING"
