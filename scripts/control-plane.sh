@@ -2,8 +2,6 @@
 # A Kubernetes control plane on loopback: etcd, an API server and a controller manager. It has no
 # kubelet, so no container starts. Source it after tools.sh.
 
-kubernetes_version=1.34.3
-
 # Waits up to two minutes for a command to succeed.
 eventually() {
     local what=$1 deadline=$((SECONDS + 120))
@@ -35,11 +33,8 @@ stop_control_plane() {
 # Sets `scratch` to a temporary directory, and points kubectl and Helm at this cluster alone.
 start_control_plane() {
     local etcd peer port token
-    have micromamba || die "micromamba is needed, to fetch Kubernetes."
-    install_from_conda_forge kubernetes-server "$kubernetes_version"
-    PATH=${installed:?}/bin:$PATH
-    install_from_conda_forge kubernetes-client "$kubernetes_version"
-    PATH=$installed/bin:$PATH
+    use_from_conda_forge kubernetes-server "${kubernetes_version:?}"
+    install_kubectl
     install_test_etcd
 
     scratch=$(mktemp -d -t leasehold-kubernetes-XXXXXX)
