@@ -2,9 +2,11 @@
 //! files in this package.
 
 mod redact;
-// These two are shared by the server, the client and the command line. They are no part of the contract.
+// These are shared by the server, the client and the command line. They are no part of the contract.
 #[doc(hidden)]
 pub mod dns;
+#[doc(hidden)]
+pub mod facts;
 #[doc(hidden)]
 pub mod text;
 

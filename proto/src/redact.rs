@@ -1,11 +1,12 @@
-//! `Debug` without the lease id, which would let any reader of a log release the lease.
+//! `Debug` without the fields marked `debug_redact`. A lease id would let any reader of a log
+//! release the lease.
 
 use std::fmt;
 
 use crate::v1;
 
 macro_rules! show_only {
-    ($($message:ident: $($field:ident)*;)*) => {$(
+    ($message:ident: $($field:ident)*) => {
         impl fmt::Debug for v1::$message {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 f.debug_struct(stringify!($message))
@@ -13,25 +14,10 @@ macro_rules! show_only {
                     .finish_non_exhaustive()
             }
         }
-    )*};
+    };
 }
 
-show_only! {
-    AcquireRequest: namespace key owner ttl wait mode limit metadata max_hold min_hold once remember;
-    AcquireResponse: lease valid_for;
-    AcquireAllRequest: namespace keys owner ttl wait mode metadata max_hold;
-    AcquireAllResponse: leases valid_for;
-    ClaimRequest: namespace keys owner ttl count metadata max_hold once remember;
-    ClaimResponse: leases valid_for;
-    RenewRequest: namespace key ttl;
-    ReleaseRequest: namespace key outcome message exit_code unused;
-    NextRunRequest: namespace job owner ttl runner_id schedule time_zone metadata max_hold
-        catch_up retries keep_output;
-    AppendOutputRequest: namespace job offset;
-    ReportProgressRequest: namespace job progress;
-    AttendRunRequest: namespace job stopping timed_out;
-    NextRunResponse: run lease valid_for next_run_time time_zone warnings;
-}
+include!(concat!(env!("OUT_DIR"), "/redact.rs"));
 
 #[cfg(test)]
 mod tests {

@@ -59,7 +59,8 @@ func (a *attendance) listen(held context.Context) {
 	for held.Err() == nil {
 		sent, reply := time.Now(), &pb.AttendRunResponse{}
 		failure := l.client.transport.Attempt(held, transport.Call{
-			Method: pb.JobService_AttendRun_FullMethodName, Request: a.request(), Reply: reply, Wait: runnerWait,
+			Method: pb.JobService_AttendRun_FullMethodName, Request: a.request(), Reply: reply,
+			Wait: longPollOf(pb.JobService_AttendRun_FullMethodName),
 		})
 		switch {
 		case failure != nil && !failure.Cut:

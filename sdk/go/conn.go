@@ -7,6 +7,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/types/descriptorpb"
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"leasehold.invalid/leasehold/internal/transport"
@@ -33,15 +34,13 @@ func (c conn) Invoke(ctx context.Context, method string, request, reply any, opt
 	if fillIn(call.Request, "owner", c.client.owner) {
 		fillIn(call.Request, "lease_id", uuid.NewString())
 	}
-	switch in := in.(type) {
-	case interface{ GetWait() *durationpb.Duration }:
+	if facts, known := contract()[method]; known {
+		call.Unrepeatable = facts.GetIdempotencyLevel() == descriptorpb.MethodOptions_IDEMPOTENCY_UNKNOWN
+		call.EndsLease = proto.GetExtension(facts, pb.E_LostOnRepeat).(bool)
+	}
+	call.Wait = longPollOf(method)
+	if in, waits := in.(interface{ GetWait() *durationpb.Duration }); waits {
 		call.Wait = max(in.GetWait().AsDuration(), 0)
-	case *pb.NextRunRequest, *pb.AttendRunRequest:
-		call.Wait = runnerWait
-	case *pb.ForgetRequest:
-		call.Unrepeatable = true
-	case *pb.RevokeRequest:
-		call.EndsLease = true
 	}
 	return c.client.call(ctx, call)
 }

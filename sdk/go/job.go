@@ -14,9 +14,6 @@ import (
 	pb "leasehold.invalid/leasehold/leaseholdv1"
 )
 
-// How long a server holds a NextRun or an AttendRun that has no news.
-const runnerWait = 3 * time.Second
-
 // ServeJob offers this program as a runner of a job. Each run goes to one of the job's runners, and
 // holds the lease on the key that is the job's name. An error from work fails the run. The work's
 // context ends only if that lease does, as it does at once on a Stop or at [MaxHold]. The run is then
@@ -97,7 +94,8 @@ func (r *runner) next(serving context.Context) (*Lease, *pb.Run, error) {
 	for ctx.Err() == nil {
 		sent, reply := time.Now(), &pb.NextRunResponse{}
 		failure := c.transport.Attempt(ctx, transport.Call{
-			Method: pb.JobService_NextRun_FullMethodName, Request: request, Reply: reply, Wait: runnerWait,
+			Method: pb.JobService_NextRun_FullMethodName, Request: request, Reply: reply,
+			Wait: longPollOf(pb.JobService_NextRun_FullMethodName),
 		})
 		if failure == nil {
 			r.answered(ctx, reply)

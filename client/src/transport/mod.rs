@@ -98,7 +98,7 @@ impl Transport {
             match self.outwait(&mut request, &mut backoff, || sent = true).await {
                 Ok(response) => return Ok(response),
                 Err(error) if sent && !R::REPEATABLE => return Err(error),
-                Err(Error::Lost(_)) if in_doubt && R::ENDS_LEASE => {
+                Err(Error::Lost(_)) if in_doubt && R::LOST_ON_REPEAT => {
                     let doubt = "the lease has ended, perhaps by an attempt that got no answer";
                     return Err(Error::unavailable(doubt));
                 }

@@ -1,8 +1,9 @@
-//! What the client knows of each unary call: how to send it, and whether it may be repeated.
+//! What the client knows of each unary call, beyond the contract's [`Facts`].
 
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use leasehold_proto::facts::Facts;
 use tonic::Status;
 
 use crate::{
@@ -23,12 +24,9 @@ pub trait Rpc: Call<Self::Response> {
 }
 
 /// The workings of [`Rpc`]. Other crates cannot name this trait, which seals that one.
-pub trait Call<Response>: Clone + Send + Sync + 'static {
-    const REPEATABLE: bool = true;
+pub trait Call<Response>: Facts + Clone + Send + Sync + 'static {
     /// Whether a refusal is a reason to try the next server, which may have room or newer API keys.
     const MOVES_ON: bool = false;
-    /// Whether a repeat finds the lease lost if the first attempt worked.
-    const ENDS_LEASE: bool = false;
 
     /// Fills in the namespace, and the id that makes a repeat safe.
     fn prepare(&mut self, namespace: &str);
@@ -37,7 +35,7 @@ pub trait Call<Response>: Clone + Send + Sync + 'static {
 
     /// How long a healthy server may hold the call.
     fn wait(&self) -> Duration {
-        Duration::ZERO
+        Self::LONG_POLL
     }
 
     /// Takes the time that an attempt has waited off the wait of the next.
@@ -130,14 +128,10 @@ rpcs! { JobServiceClient:
     trigger(TriggerRequest, namespace, request_id) -> TriggerResponse {}
     get_job(GetJobRequest, namespace) -> GetJobResponse {}
     list_jobs(ListJobsRequest, namespace) -> ListJobsResponse {}
-    next_run(NextRunRequest, namespace, lease_id) -> NextRunResponse {
-        fn wait(&self) -> Duration {
-            Duration::from_secs(3)
-        }
-    }
+    next_run(NextRunRequest, namespace, lease_id) -> NextRunResponse {}
     attend_run(AttendRunRequest, namespace) -> AttendRunResponse {
         fn wait(&self) -> Duration {
-            if self.stopping { Duration::ZERO } else { Duration::from_secs(3) }
+            if self.stopping { Duration::ZERO } else { Self::LONG_POLL }
         }
     }
     leave_job(LeaveJobRequest, namespace) -> LeaveJobResponse {}
@@ -149,15 +143,10 @@ rpcs! { JobServiceClient:
 }
 
 rpcs! { AdminServiceClient:
-    revoke(RevokeRequest, namespace) -> RevokeResponse {
-        const ENDS_LEASE: bool = true;
-    }
+    revoke(RevokeRequest, namespace) -> RevokeResponse {}
     disable(DisableRequest, namespace) -> DisableResponse {}
     enable(EnableRequest, namespace) -> EnableResponse {}
-    forget(ForgetRequest, namespace) -> ForgetResponse {
-        // A repeat could forget the mark of the very run that the first call allowed.
-        const REPEATABLE: bool = false;
-    }
+    forget(ForgetRequest, namespace) -> ForgetResponse {}
     list_namespaces(ListNamespacesRequest) -> ListNamespacesResponse {}
     start_recovery(StartRecoveryRequest) -> StartRecoveryResponse {}
     end_recovery(EndRecoveryRequest) -> EndRecoveryResponse {}

@@ -936,16 +936,16 @@ const file_leasehold_v1_admin_service_proto_rawDesc = "" +
 	"\brecovery\x18\x01 \x01(\v2\x16.leasehold.v1.RecoveryR\brecovery\"\x14\n" +
 	"\x12GetRecoveryRequest\"I\n" +
 	"\x13GetRecoveryResponse\x122\n" +
-	"\brecovery\x18\x01 \x01(\v2\x16.leasehold.v1.RecoveryR\brecovery2\x84\x05\n" +
-	"\fAdminService\x12C\n" +
-	"\x06Revoke\x12\x1b.leasehold.v1.RevokeRequest\x1a\x1c.leasehold.v1.RevokeResponse\x12F\n" +
-	"\aDisable\x12\x1c.leasehold.v1.DisableRequest\x1a\x1d.leasehold.v1.DisableResponse\x12C\n" +
-	"\x06Enable\x12\x1b.leasehold.v1.EnableRequest\x1a\x1c.leasehold.v1.EnableResponse\x12C\n" +
-	"\x06Forget\x12\x1b.leasehold.v1.ForgetRequest\x1a\x1c.leasehold.v1.ForgetResponse\x12[\n" +
-	"\x0eListNamespaces\x12#.leasehold.v1.ListNamespacesRequest\x1a$.leasehold.v1.ListNamespacesResponse\x12X\n" +
-	"\rStartRecovery\x12\".leasehold.v1.StartRecoveryRequest\x1a#.leasehold.v1.StartRecoveryResponse\x12R\n" +
-	"\vEndRecovery\x12 .leasehold.v1.EndRecoveryRequest\x1a!.leasehold.v1.EndRecoveryResponse\x12R\n" +
-	"\vGetRecovery\x12 .leasehold.v1.GetRecoveryRequest\x1a!.leasehold.v1.GetRecoveryResponseB\x9f\x01\n" +
+	"\brecovery\x18\x01 \x01(\v2\x16.leasehold.v1.RecoveryR\brecovery2\xab\x05\n" +
+	"\fAdminService\x12L\n" +
+	"\x06Revoke\x12\x1b.leasehold.v1.RevokeRequest\x1a\x1c.leasehold.v1.RevokeResponse\"\a\xe0\x9d$\x01\x90\x02\x02\x12K\n" +
+	"\aDisable\x12\x1c.leasehold.v1.DisableRequest\x1a\x1d.leasehold.v1.DisableResponse\"\x03\x90\x02\x02\x12H\n" +
+	"\x06Enable\x12\x1b.leasehold.v1.EnableRequest\x1a\x1c.leasehold.v1.EnableResponse\"\x03\x90\x02\x02\x12C\n" +
+	"\x06Forget\x12\x1b.leasehold.v1.ForgetRequest\x1a\x1c.leasehold.v1.ForgetResponse\x12`\n" +
+	"\x0eListNamespaces\x12#.leasehold.v1.ListNamespacesRequest\x1a$.leasehold.v1.ListNamespacesResponse\"\x03\x90\x02\x01\x12]\n" +
+	"\rStartRecovery\x12\".leasehold.v1.StartRecoveryRequest\x1a#.leasehold.v1.StartRecoveryResponse\"\x03\x90\x02\x02\x12W\n" +
+	"\vEndRecovery\x12 .leasehold.v1.EndRecoveryRequest\x1a!.leasehold.v1.EndRecoveryResponse\"\x03\x90\x02\x02\x12W\n" +
+	"\vGetRecovery\x12 .leasehold.v1.GetRecoveryRequest\x1a!.leasehold.v1.GetRecoveryResponse\"\x03\x90\x02\x01B\x9f\x01\n" +
 	"\x10com.leasehold.v1B\x11AdminServiceProtoP\x01Z'leasehold.invalid/leasehold/leaseholdv1\xa2\x02\x03LXX\xaa\x02\fLeasehold.V1\xca\x02\fLeasehold\\V1\xe2\x02\x18Leasehold\\V1\\GPBMetadata\xea\x02\rLeasehold::V1b\x06proto3"
 
 var (

@@ -41,7 +41,8 @@ type AdminServiceClient interface {
 	Disable(ctx context.Context, in *DisableRequest, opts ...grpc.CallOption) (*DisableResponse, error)
 	// Undoes Disable.
 	Enable(ctx context.Context, in *EnableRequest, opts ...grpc.CallOption) (*EnableResponse, error)
-	// Clears a done `once` mark, so that its work can run again. Clients do not repeat it by themselves.
+	// Clears a done `once` mark, so that its work can run again. It is not idempotent: a repeat
+	// could forget the mark of the very run that the first call allowed.
 	Forget(ctx context.Context, in *ForgetRequest, opts ...grpc.CallOption) (*ForgetResponse, error)
 	// Names the namespaces that the caller may see.
 	ListNamespaces(ctx context.Context, in *ListNamespacesRequest, opts ...grpc.CallOption) (*ListNamespacesResponse, error)
@@ -154,7 +155,8 @@ type AdminServiceServer interface {
 	Disable(context.Context, *DisableRequest) (*DisableResponse, error)
 	// Undoes Disable.
 	Enable(context.Context, *EnableRequest) (*EnableResponse, error)
-	// Clears a done `once` mark, so that its work can run again. Clients do not repeat it by themselves.
+	// Clears a done `once` mark, so that its work can run again. It is not idempotent: a repeat
+	// could forget the mark of the very run that the first call allowed.
 	Forget(context.Context, *ForgetRequest) (*ForgetResponse, error)
 	// Names the namespaces that the caller may see.
 	ListNamespaces(context.Context, *ListNamespacesRequest) (*ListNamespacesResponse, error)

@@ -2347,14 +2347,14 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\"a\n" +
 	"\x10ListJobsResponse\x12%\n" +
 	"\x04jobs\x18\x01 \x03(\v2\x11.leasehold.v1.JobR\x04jobs\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x95\x05\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\x9a\x05\n" +
 	"\x0eNextRunRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03job\x18\x02 \x01(\tR\x03job\x12\x14\n" +
 	"\x05owner\x18\x03 \x01(\tR\x05owner\x12+\n" +
 	"\x03ttl\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\x12\x1b\n" +
-	"\trunner_id\x18\x05 \x01(\tR\brunnerId\x12\x19\n" +
-	"\blease_id\x18\x06 \x01(\tR\aleaseId\x12\x1a\n" +
+	"\trunner_id\x18\x05 \x01(\tR\brunnerId\x12\x1e\n" +
+	"\blease_id\x18\x06 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12\x1a\n" +
 	"\bschedule\x18\a \x01(\tR\bschedule\x12\x1b\n" +
 	"\ttime_zone\x18\b \x01(\tR\btimeZone\x12F\n" +
 	"\bmetadata\x18\t \x03(\v2*.leasehold.v1.NextRunRequest.MetadataEntryR\bmetadata\x124\n" +
@@ -2371,19 +2371,19 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"alertAfter\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xad\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xb2\x02\n" +
 	"\x0fNextRunResponse\x12#\n" +
-	"\x03run\x18\x01 \x01(\v2\x11.leasehold.v1.RunR\x03run\x12\x19\n" +
-	"\blease_id\x18\x02 \x01(\tR\aleaseId\x12)\n" +
+	"\x03run\x18\x01 \x01(\v2\x11.leasehold.v1.RunR\x03run\x12\x1e\n" +
+	"\blease_id\x18\x02 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12)\n" +
 	"\x05lease\x18\x03 \x01(\v2\x13.leasehold.v1.LeaseR\x05lease\x126\n" +
 	"\tvalid_for\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\x12>\n" +
 	"\rnext_run_time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\vnextRunTime\x12\x1b\n" +
 	"\ttime_zone\x18\x06 \x01(\tR\btimeZone\x12\x1a\n" +
-	"\bwarnings\x18\a \x03(\tR\bwarnings\"\x96\x01\n" +
+	"\bwarnings\x18\a \x03(\tR\bwarnings\"\x9b\x01\n" +
 	"\x10AttendRunRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
-	"\x03job\x18\x02 \x01(\tR\x03job\x12\x19\n" +
-	"\blease_id\x18\x03 \x01(\tR\aleaseId\x12\x1a\n" +
+	"\x03job\x18\x02 \x01(\tR\x03job\x12\x1e\n" +
+	"\blease_id\x18\x03 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12\x1a\n" +
 	"\bstopping\x18\x04 \x01(\bR\bstopping\x12\x1b\n" +
 	"\ttimed_out\x18\x05 \x01(\bR\btimedOut\"D\n" +
 	"\x11AttendRunResponse\x12\x12\n" +
@@ -2393,18 +2393,18 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03job\x18\x02 \x01(\tR\x03job\x12\x1b\n" +
 	"\trunner_id\x18\x03 \x01(\tR\brunnerId\"\x12\n" +
-	"\x10LeaveJobResponse\"\x8c\x01\n" +
+	"\x10LeaveJobResponse\"\x96\x01\n" +
 	"\x13AppendOutputRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
-	"\x03job\x18\x02 \x01(\tR\x03job\x12\x19\n" +
-	"\blease_id\x18\x03 \x01(\tR\aleaseId\x12\x16\n" +
-	"\x06offset\x18\x04 \x01(\x03R\x06offset\x12\x12\n" +
-	"\x04data\x18\x05 \x01(\fR\x04data\"\x16\n" +
-	"\x14AppendOutputResponse\"\x96\x01\n" +
+	"\x03job\x18\x02 \x01(\tR\x03job\x12\x1e\n" +
+	"\blease_id\x18\x03 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12\x16\n" +
+	"\x06offset\x18\x04 \x01(\x03R\x06offset\x12\x17\n" +
+	"\x04data\x18\x05 \x01(\fB\x03\x80\x01\x01R\x04data\"\x16\n" +
+	"\x14AppendOutputResponse\"\x9b\x01\n" +
 	"\x15ReportProgressRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
-	"\x03job\x18\x02 \x01(\tR\x03job\x12\x19\n" +
-	"\blease_id\x18\x03 \x01(\tR\aleaseId\x122\n" +
+	"\x03job\x18\x02 \x01(\tR\x03job\x12\x1e\n" +
+	"\blease_id\x18\x03 \x01(\tB\x03\x80\x01\x01R\aleaseId\x122\n" +
 	"\bprogress\x18\x04 \x01(\v2\x16.leasehold.v1.ProgressR\bprogress\"\x18\n" +
 	"\x16ReportProgressResponse\"\x8c\x01\n" +
 	"\x11ReadOutputRequest\x12\x1c\n" +
@@ -2440,21 +2440,21 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\x10RUN_STATE_FAILED\x10\x04\x12\x12\n" +
 	"\x0eRUN_STATE_LOST\x10\x05\x12\x15\n" +
 	"\x11RUN_STATE_SKIPPED\x10\x06\x12\x14\n" +
-	"\x10RUN_STATE_LAPSED\x10\a2\xe0\x06\n" +
+	"\x10RUN_STATE_LAPSED\x10\a2\xa7\a\n" +
 	"\n" +
-	"JobService\x12F\n" +
-	"\aTrigger\x12\x1c.leasehold.v1.TriggerRequest\x1a\x1d.leasehold.v1.TriggerResponse\x12C\n" +
-	"\x06GetJob\x12\x1b.leasehold.v1.GetJobRequest\x1a\x1c.leasehold.v1.GetJobResponse\x12I\n" +
-	"\bListJobs\x12\x1d.leasehold.v1.ListJobsRequest\x1a\x1e.leasehold.v1.ListJobsResponse\x12O\n" +
+	"JobService\x12K\n" +
+	"\aTrigger\x12\x1c.leasehold.v1.TriggerRequest\x1a\x1d.leasehold.v1.TriggerResponse\"\x03\x90\x02\x02\x12H\n" +
+	"\x06GetJob\x12\x1b.leasehold.v1.GetJobRequest\x1a\x1c.leasehold.v1.GetJobResponse\"\x03\x90\x02\x01\x12N\n" +
+	"\bListJobs\x12\x1d.leasehold.v1.ListJobsRequest\x1a\x1e.leasehold.v1.ListJobsResponse\"\x03\x90\x02\x01\x12T\n" +
 	"\n" +
-	"ReadOutput\x12\x1f.leasehold.v1.ReadOutputRequest\x1a .leasehold.v1.ReadOutputResponse\x12F\n" +
-	"\aStopRun\x12\x1c.leasehold.v1.StopRunRequest\x1a\x1d.leasehold.v1.StopRunResponse\x12L\n" +
-	"\tDeleteJob\x12\x1e.leasehold.v1.DeleteJobRequest\x1a\x1f.leasehold.v1.DeleteJobResponse\x12F\n" +
-	"\aNextRun\x12\x1c.leasehold.v1.NextRunRequest\x1a\x1d.leasehold.v1.NextRunResponse\x12L\n" +
-	"\tAttendRun\x12\x1e.leasehold.v1.AttendRunRequest\x1a\x1f.leasehold.v1.AttendRunResponse\x12I\n" +
-	"\bLeaveJob\x12\x1d.leasehold.v1.LeaveJobRequest\x1a\x1e.leasehold.v1.LeaveJobResponse\x12U\n" +
-	"\fAppendOutput\x12!.leasehold.v1.AppendOutputRequest\x1a\".leasehold.v1.AppendOutputResponse\x12[\n" +
-	"\x0eReportProgress\x12#.leasehold.v1.ReportProgressRequest\x1a$.leasehold.v1.ReportProgressResponseB\x9d\x01\n" +
+	"ReadOutput\x12\x1f.leasehold.v1.ReadOutputRequest\x1a .leasehold.v1.ReadOutputResponse\"\x03\x90\x02\x01\x12K\n" +
+	"\aStopRun\x12\x1c.leasehold.v1.StopRunRequest\x1a\x1d.leasehold.v1.StopRunResponse\"\x03\x90\x02\x02\x12Q\n" +
+	"\tDeleteJob\x12\x1e.leasehold.v1.DeleteJobRequest\x1a\x1f.leasehold.v1.DeleteJobResponse\"\x03\x90\x02\x02\x12S\n" +
+	"\aNextRun\x12\x1c.leasehold.v1.NextRunRequest\x1a\x1d.leasehold.v1.NextRunResponse\"\vȝ$\x01؝$\x03\x90\x02\x02\x12Y\n" +
+	"\tAttendRun\x12\x1e.leasehold.v1.AttendRunRequest\x1a\x1f.leasehold.v1.AttendRunResponse\"\vН$\x01؝$\x03\x90\x02\x02\x12N\n" +
+	"\bLeaveJob\x12\x1d.leasehold.v1.LeaveJobRequest\x1a\x1e.leasehold.v1.LeaveJobResponse\"\x03\x90\x02\x02\x12Z\n" +
+	"\fAppendOutput\x12!.leasehold.v1.AppendOutputRequest\x1a\".leasehold.v1.AppendOutputResponse\"\x03\x90\x02\x02\x12`\n" +
+	"\x0eReportProgress\x12#.leasehold.v1.ReportProgressRequest\x1a$.leasehold.v1.ReportProgressResponse\"\x03\x90\x02\x02B\x9d\x01\n" +
 	"\x10com.leasehold.v1B\x0fJobServiceProtoP\x01Z'leasehold.invalid/leasehold/leaseholdv1\xa2\x02\x03LXX\xaa\x02\fLeasehold.V1\xca\x02\fLeasehold\\V1\xe2\x02\x18Leasehold\\V1\\GPBMetadata\xea\x02\rLeasehold::V1b\x06proto3"
 
 var (

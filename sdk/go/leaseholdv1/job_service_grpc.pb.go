@@ -56,7 +56,7 @@ type JobServiceClient interface {
 	ReadOutput(ctx context.Context, in *ReadOutputRequest, opts ...grpc.CallOption) (*ReadOutputResponse, error)
 	// For operators: ends a run, which is then not tried again. A running one has its lease revoked,
 	// and is stopping until its work has ended.
-	// Safe to repeat: a run that has ended is left as it is.
+	// A run that has ended is left as it is.
 	StopRun(ctx context.Context, in *StopRunRequest, opts ...grpc.CallOption) (*StopRunResponse, error)
 	// For operators: forgets a job, its runs and their output. FAILED_PRECONDITION, with reason
 	// JOB_IN_USE, while a runner is connected, since that would bring the job back.
@@ -71,9 +71,9 @@ type JobServiceClient interface {
 	AttendRun(ctx context.Context, in *AttendRunRequest, opts ...grpc.CallOption) (*AttendRunResponse, error)
 	// For runners: stops counting as connected at once.
 	LeaveJob(ctx context.Context, in *LeaveJobRequest, opts ...grpc.CallOption) (*LeaveJobResponse, error)
-	// For runners with `keep_output`: adds to a run's output, until its lease is gone. Safe to repeat.
+	// For runners with `keep_output`: adds to a run's output, until its lease is gone.
 	AppendOutput(ctx context.Context, in *AppendOutputRequest, opts ...grpc.CallOption) (*AppendOutputResponse, error)
-	// For runners: says how far a run has come, until its lease is gone. Safe to repeat.
+	// For runners: says how far a run has come, until its lease is gone.
 	ReportProgress(ctx context.Context, in *ReportProgressRequest, opts ...grpc.CallOption) (*ReportProgressResponse, error)
 }
 
@@ -219,7 +219,7 @@ type JobServiceServer interface {
 	ReadOutput(context.Context, *ReadOutputRequest) (*ReadOutputResponse, error)
 	// For operators: ends a run, which is then not tried again. A running one has its lease revoked,
 	// and is stopping until its work has ended.
-	// Safe to repeat: a run that has ended is left as it is.
+	// A run that has ended is left as it is.
 	StopRun(context.Context, *StopRunRequest) (*StopRunResponse, error)
 	// For operators: forgets a job, its runs and their output. FAILED_PRECONDITION, with reason
 	// JOB_IN_USE, while a runner is connected, since that would bring the job back.
@@ -234,9 +234,9 @@ type JobServiceServer interface {
 	AttendRun(context.Context, *AttendRunRequest) (*AttendRunResponse, error)
 	// For runners: stops counting as connected at once.
 	LeaveJob(context.Context, *LeaveJobRequest) (*LeaveJobResponse, error)
-	// For runners with `keep_output`: adds to a run's output, until its lease is gone. Safe to repeat.
+	// For runners with `keep_output`: adds to a run's output, until its lease is gone.
 	AppendOutput(context.Context, *AppendOutputRequest) (*AppendOutputResponse, error)
-	// For runners: says how far a run has come, until its lease is gone. Safe to repeat.
+	// For runners: says how far a run has come, until its lease is gone.
 	ReportProgress(context.Context, *ReportProgressRequest) (*ReportProgressResponse, error)
 	mustEmbedUnimplementedJobServiceServer()
 }

@@ -2152,14 +2152,14 @@ var File_leasehold_v1_lock_service_proto protoreflect.FileDescriptor
 
 const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1fleasehold/v1/lock_service.proto\x12\fleasehold.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cleasehold/v1/resources.proto\"\xc7\x04\n" +
+	"\x1fleasehold/v1/lock_service.proto\x12\fleasehold.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cleasehold/v1/resources.proto\"\xcc\x04\n" +
 	"\x0eAcquireRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x14\n" +
 	"\x05owner\x18\x03 \x01(\tR\x05owner\x12+\n" +
 	"\x03ttl\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\x12-\n" +
-	"\x04wait\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x19\n" +
-	"\blease_id\x18\x06 \x01(\tR\aleaseId\x12&\n" +
+	"\x04wait\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x1e\n" +
+	"\blease_id\x18\x06 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12&\n" +
 	"\x04mode\x18\a \x01(\x0e2\x12.leasehold.v1.ModeR\x04mode\x12\x14\n" +
 	"\x05limit\x18\b \x01(\x05R\x05limit\x12F\n" +
 	"\bmetadata\x18\t \x03(\v2*.leasehold.v1.AcquireRequest.MetadataEntryR\bmetadata\x124\n" +
@@ -2170,23 +2170,23 @@ const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"\bremember\x18\r \x01(\v2\x19.google.protobuf.DurationR\bremember\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x8f\x01\n" +
-	"\x0fAcquireResponse\x12\x19\n" +
-	"\blease_id\x18\x01 \x01(\tR\aleaseId\x12)\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x94\x01\n" +
+	"\x0fAcquireResponse\x12\x1e\n" +
+	"\blease_id\x18\x01 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12)\n" +
 	"\x05lease\x18\x02 \x01(\v2\x13.leasehold.v1.LeaseR\x05lease\x126\n" +
-	"\tvalid_for\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\"\x86\x01\n" +
+	"\tvalid_for\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\"\x8b\x01\n" +
 	"\fRenewRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\tR\x03key\x12\x19\n" +
-	"\blease_id\x18\x03 \x01(\tR\aleaseId\x12+\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x1e\n" +
+	"\blease_id\x18\x03 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12+\n" +
 	"\x03ttl\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\"r\n" +
 	"\rRenewResponse\x12)\n" +
 	"\x05lease\x18\x01 \x01(\v2\x13.leasehold.v1.LeaseR\x05lease\x126\n" +
-	"\tvalid_for\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\"\xee\x01\n" +
+	"\tvalid_for\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\"\xf3\x01\n" +
 	"\x0eReleaseRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\tR\x03key\x12\x19\n" +
-	"\blease_id\x18\x03 \x01(\tR\aleaseId\x12/\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x1e\n" +
+	"\blease_id\x18\x03 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12/\n" +
 	"\aoutcome\x18\x04 \x01(\x0e2\x15.leasehold.v1.OutcomeR\aoutcome\x12\x18\n" +
 	"\amessage\x18\x05 \x01(\tR\amessage\x12 \n" +
 	"\texit_code\x18\x06 \x01(\x05H\x00R\bexitCode\x88\x01\x01\x12\x16\n" +
@@ -2273,32 +2273,32 @@ const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"page_token\x18\x05 \x01(\tR\tpageToken\"e\n" +
 	"\x11ListMarksResponse\x12(\n" +
 	"\x05marks\x18\x01 \x03(\v2\x12.leasehold.v1.MarkR\x05marks\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xb8\x03\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xbd\x03\n" +
 	"\x11AcquireAllRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x14\n" +
 	"\x05owner\x18\x03 \x01(\tR\x05owner\x12+\n" +
 	"\x03ttl\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\x12-\n" +
-	"\x04wait\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x19\n" +
-	"\blease_id\x18\x06 \x01(\tR\aleaseId\x12&\n" +
+	"\x04wait\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x1e\n" +
+	"\blease_id\x18\x06 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12&\n" +
 	"\x04mode\x18\a \x01(\x0e2\x12.leasehold.v1.ModeR\x04mode\x12I\n" +
 	"\bmetadata\x18\t \x03(\v2-.leasehold.v1.AcquireAllRequest.MetadataEntryR\bmetadata\x124\n" +
 	"\bmax_hold\x18\n" +
 	" \x01(\v2\x19.google.protobuf.DurationR\amaxHold\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x94\x01\n" +
-	"\x12AcquireAllResponse\x12\x19\n" +
-	"\blease_id\x18\x01 \x01(\tR\aleaseId\x12+\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x99\x01\n" +
+	"\x12AcquireAllResponse\x12\x1e\n" +
+	"\blease_id\x18\x01 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12+\n" +
 	"\x06leases\x18\x02 \x03(\v2\x13.leasehold.v1.LeaseR\x06leases\x126\n" +
-	"\tvalid_for\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\"\xb8\x03\n" +
+	"\tvalid_for\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\"\xbd\x03\n" +
 	"\fClaimRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x14\n" +
 	"\x05owner\x18\x03 \x01(\tR\x05owner\x12+\n" +
 	"\x03ttl\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\x12\x14\n" +
-	"\x05count\x18\x05 \x01(\x05R\x05count\x12\x19\n" +
-	"\blease_id\x18\x06 \x01(\tR\aleaseId\x12D\n" +
+	"\x05count\x18\x05 \x01(\x05R\x05count\x12\x1e\n" +
+	"\blease_id\x18\x06 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12D\n" +
 	"\bmetadata\x18\t \x03(\v2(.leasehold.v1.ClaimRequest.MetadataEntryR\bmetadata\x124\n" +
 	"\bmax_hold\x18\n" +
 	" \x01(\v2\x19.google.protobuf.DurationR\amaxHold\x12\x12\n" +
@@ -2306,9 +2306,9 @@ const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"\bremember\x18\r \x01(\v2\x19.google.protobuf.DurationR\bremember\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x8f\x01\n" +
-	"\rClaimResponse\x12\x19\n" +
-	"\blease_id\x18\x01 \x01(\tR\aleaseId\x12+\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x94\x01\n" +
+	"\rClaimResponse\x12\x1e\n" +
+	"\blease_id\x18\x01 \x01(\tB\x03\x80\x01\x01R\aleaseId\x12+\n" +
 	"\x06leases\x18\x02 \x03(\v2\x13.leasehold.v1.LeaseR\x06leases\x126\n" +
 	"\tvalid_for\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\bvalidFor\"i\n" +
 	"\x11BatchRenewRequest\x12\x1c\n" +
@@ -2320,25 +2320,25 @@ const file_leasehold_v1_lock_service_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x128\n" +
 	"\brequests\x18\x02 \x03(\v2\x1c.leasehold.v1.ReleaseRequestR\brequests\"S\n" +
 	"\x14BatchReleaseResponse\x12;\n" +
-	"\tresponses\x18\x01 \x03(\v2\x1d.leasehold.v1.ReleaseResponseR\tresponses2\xeb\b\n" +
-	"\vLockService\x12F\n" +
-	"\aAcquire\x12\x1c.leasehold.v1.AcquireRequest\x1a\x1d.leasehold.v1.AcquireResponse\x12@\n" +
-	"\x05Renew\x12\x1a.leasehold.v1.RenewRequest\x1a\x1b.leasehold.v1.RenewResponse\x12F\n" +
-	"\aRelease\x12\x1c.leasehold.v1.ReleaseRequest\x1a\x1d.leasehold.v1.ReleaseResponse\x12B\n" +
-	"\x05Watch\x12\x1a.leasehold.v1.WatchRequest\x1a\x1b.leasehold.v1.WatchResponse0\x01\x12@\n" +
-	"\x05Check\x12\x1a.leasehold.v1.CheckRequest\x1a\x1b.leasehold.v1.CheckResponse\x12:\n" +
-	"\x03Get\x12\x18.leasehold.v1.GetRequest\x1a\x19.leasehold.v1.GetResponse\x12=\n" +
-	"\x04List\x12\x19.leasehold.v1.ListRequest\x1a\x1a.leasehold.v1.ListResponse\x12F\n" +
-	"\aHistory\x12\x1c.leasehold.v1.HistoryRequest\x1a\x1d.leasehold.v1.HistoryResponse\x12X\n" +
-	"\rSearchHistory\x12\".leasehold.v1.SearchHistoryRequest\x1a#.leasehold.v1.SearchHistoryResponse\x12^\n" +
-	"\x0fListPastHolders\x12$.leasehold.v1.ListPastHoldersRequest\x1a%.leasehold.v1.ListPastHoldersResponse\x12L\n" +
-	"\tListMarks\x12\x1e.leasehold.v1.ListMarksRequest\x1a\x1f.leasehold.v1.ListMarksResponse\x12O\n" +
+	"\tresponses\x18\x01 \x03(\v2\x1d.leasehold.v1.ReleaseResponseR\tresponses2\xce\t\n" +
+	"\vLockService\x12O\n" +
+	"\aAcquire\x12\x1c.leasehold.v1.AcquireRequest\x1a\x1d.leasehold.v1.AcquireResponse\"\aȝ$\x01\x90\x02\x02\x12I\n" +
+	"\x05Renew\x12\x1a.leasehold.v1.RenewRequest\x1a\x1b.leasehold.v1.RenewResponse\"\aН$\x01\x90\x02\x02\x12O\n" +
+	"\aRelease\x12\x1c.leasehold.v1.ReleaseRequest\x1a\x1d.leasehold.v1.ReleaseResponse\"\aН$\x01\x90\x02\x02\x12G\n" +
+	"\x05Watch\x12\x1a.leasehold.v1.WatchRequest\x1a\x1b.leasehold.v1.WatchResponse\"\x03\x90\x02\x010\x01\x12E\n" +
+	"\x05Check\x12\x1a.leasehold.v1.CheckRequest\x1a\x1b.leasehold.v1.CheckResponse\"\x03\x90\x02\x01\x12?\n" +
+	"\x03Get\x12\x18.leasehold.v1.GetRequest\x1a\x19.leasehold.v1.GetResponse\"\x03\x90\x02\x01\x12B\n" +
+	"\x04List\x12\x19.leasehold.v1.ListRequest\x1a\x1a.leasehold.v1.ListResponse\"\x03\x90\x02\x01\x12K\n" +
+	"\aHistory\x12\x1c.leasehold.v1.HistoryRequest\x1a\x1d.leasehold.v1.HistoryResponse\"\x03\x90\x02\x01\x12]\n" +
+	"\rSearchHistory\x12\".leasehold.v1.SearchHistoryRequest\x1a#.leasehold.v1.SearchHistoryResponse\"\x03\x90\x02\x01\x12c\n" +
+	"\x0fListPastHolders\x12$.leasehold.v1.ListPastHoldersRequest\x1a%.leasehold.v1.ListPastHoldersResponse\"\x03\x90\x02\x01\x12Q\n" +
+	"\tListMarks\x12\x1e.leasehold.v1.ListMarksRequest\x1a\x1f.leasehold.v1.ListMarksResponse\"\x03\x90\x02\x01\x12X\n" +
 	"\n" +
-	"AcquireAll\x12\x1f.leasehold.v1.AcquireAllRequest\x1a .leasehold.v1.AcquireAllResponse\x12@\n" +
-	"\x05Claim\x12\x1a.leasehold.v1.ClaimRequest\x1a\x1b.leasehold.v1.ClaimResponse\x12O\n" +
+	"AcquireAll\x12\x1f.leasehold.v1.AcquireAllRequest\x1a .leasehold.v1.AcquireAllResponse\"\aȝ$\x01\x90\x02\x02\x12E\n" +
+	"\x05Claim\x12\x1a.leasehold.v1.ClaimRequest\x1a\x1b.leasehold.v1.ClaimResponse\"\x03\x90\x02\x02\x12X\n" +
 	"\n" +
-	"BatchRenew\x12\x1f.leasehold.v1.BatchRenewRequest\x1a .leasehold.v1.BatchRenewResponse\x12U\n" +
-	"\fBatchRelease\x12!.leasehold.v1.BatchReleaseRequest\x1a\".leasehold.v1.BatchReleaseResponseB\x9e\x01\n" +
+	"BatchRenew\x12\x1f.leasehold.v1.BatchRenewRequest\x1a .leasehold.v1.BatchRenewResponse\"\aН$\x01\x90\x02\x02\x12^\n" +
+	"\fBatchRelease\x12!.leasehold.v1.BatchReleaseRequest\x1a\".leasehold.v1.BatchReleaseResponse\"\aН$\x01\x90\x02\x02B\x9e\x01\n" +
 	"\x10com.leasehold.v1B\x10LockServiceProtoP\x01Z'leasehold.invalid/leasehold/leaseholdv1\xa2\x02\x03LXX\xaa\x02\fLeasehold.V1\xca\x02\fLeasehold\\V1\xe2\x02\x18Leasehold\\V1\\GPBMetadata\xea\x02\rLeasehold::V1b\x06proto3"
 
 var (

@@ -60,7 +60,7 @@ type LockServiceClient interface {
 	Acquire(ctx context.Context, in *AcquireRequest, opts ...grpc.CallOption) (*AcquireResponse, error)
 	// Extends a live lease. An ended lease never comes back.
 	Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*RenewResponse, error)
-	// Ends a lease or withdraws its waiting Acquire. Safe to repeat.
+	// Ends a lease or withdraws its waiting Acquire.
 	Release(ctx context.Context, in *ReleaseRequest, opts ...grpc.CallOption) (*ReleaseResponse, error)
 	// Streams the present state, then every change, in order and once.
 	Watch(ctx context.Context, in *WatchRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[WatchResponse], error)
@@ -280,7 +280,7 @@ type LockServiceServer interface {
 	Acquire(context.Context, *AcquireRequest) (*AcquireResponse, error)
 	// Extends a live lease. An ended lease never comes back.
 	Renew(context.Context, *RenewRequest) (*RenewResponse, error)
-	// Ends a lease or withdraws its waiting Acquire. Safe to repeat.
+	// Ends a lease or withdraws its waiting Acquire.
 	Release(context.Context, *ReleaseRequest) (*ReleaseResponse, error)
 	// Streams the present state, then every change, in order and once.
 	Watch(*WatchRequest, grpc.ServerStreamingServer[WatchResponse]) error

@@ -9,6 +9,7 @@ package leaseholdv1
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	descriptorpb "google.golang.org/protobuf/types/descriptorpb"
 	durationpb "google.golang.org/protobuf/types/known/durationpb"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
@@ -770,11 +771,66 @@ func (x *Event) GetOnBehalfOf() string {
 	return ""
 }
 
+var file_leasehold_v1_resources_proto_extTypes = []protoimpl.ExtensionInfo{
+	{
+		ExtendedType:  (*descriptorpb.MethodOptions)(nil),
+		ExtensionType: (*bool)(nil),
+		Field:         74201,
+		Name:          "leasehold.v1.waits_in_line",
+		Tag:           "varint,74201,opt,name=waits_in_line",
+		Filename:      "leasehold/v1/resources.proto",
+	},
+	{
+		ExtendedType:  (*descriptorpb.MethodOptions)(nil),
+		ExtensionType: (*bool)(nil),
+		Field:         74202,
+		Name:          "leasehold.v1.keeps_or_ends_lease",
+		Tag:           "varint,74202,opt,name=keeps_or_ends_lease",
+		Filename:      "leasehold/v1/resources.proto",
+	},
+	{
+		ExtendedType:  (*descriptorpb.MethodOptions)(nil),
+		ExtensionType: (*uint32)(nil),
+		Field:         74203,
+		Name:          "leasehold.v1.long_poll_seconds",
+		Tag:           "varint,74203,opt,name=long_poll_seconds",
+		Filename:      "leasehold/v1/resources.proto",
+	},
+	{
+		ExtendedType:  (*descriptorpb.MethodOptions)(nil),
+		ExtensionType: (*bool)(nil),
+		Field:         74204,
+		Name:          "leasehold.v1.lost_on_repeat",
+		Tag:           "varint,74204,opt,name=lost_on_repeat",
+		Filename:      "leasehold/v1/resources.proto",
+	},
+}
+
+// Extension fields to descriptorpb.MethodOptions.
+var (
+	// The caller may stand in line, so a server makes sure that it is still there.
+	//
+	// optional bool waits_in_line = 74201;
+	E_WaitsInLine = &file_leasehold_v1_resources_proto_extTypes[0]
+	// A holder needs the call, so it works on a full server too.
+	//
+	// optional bool keeps_or_ends_lease = 74202;
+	E_KeepsOrEndsLease = &file_leasehold_v1_resources_proto_extTypes[1]
+	// How long a server holds the call when it has no news.
+	//
+	// optional uint32 long_poll_seconds = 74203;
+	E_LongPollSeconds = &file_leasehold_v1_resources_proto_extTypes[2]
+	// If an attempt worked, its repeat fails with LEASE_LOST.
+	//
+	// optional bool lost_on_repeat = 74204;
+	E_LostOnRepeat = &file_leasehold_v1_resources_proto_extTypes[3]
+)
+
 var File_leasehold_v1_resources_proto protoreflect.FileDescriptor
 
 const file_leasehold_v1_resources_proto_rawDesc = "" +
 	"\n" +
-	"\x1cleasehold/v1/resources.proto\x12\fleasehold.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9b\x04\n" +
+	"\x1cleasehold/v1/resources.proto\x12\fleasehold.v1\x1a google/protobuf/descriptor.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9b\x04\n" +
 	"\x05Lease\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x14\n" +
@@ -859,7 +915,11 @@ const file_leasehold_v1_resources_proto_rawDesc = "" +
 	"\x11EVENT_KIND_LAPSED\x10\n" +
 	"\x12\x16\n" +
 	"\x12EVENT_KIND_DELETED\x10\v\x12\x1a\n" +
-	"\x16EVENT_KIND_RESCHEDULED\x10\fB\x9c\x01\n" +
+	"\x16EVENT_KIND_RESCHEDULED\x10\f:D\n" +
+	"\rwaits_in_line\x12\x1e.google.protobuf.MethodOptions\x18\xd9\xc3\x04 \x01(\bR\vwaitsInLine:O\n" +
+	"\x13keeps_or_ends_lease\x12\x1e.google.protobuf.MethodOptions\x18\xda\xc3\x04 \x01(\bR\x10keepsOrEndsLease:L\n" +
+	"\x11long_poll_seconds\x12\x1e.google.protobuf.MethodOptions\x18\xdb\xc3\x04 \x01(\rR\x0flongPollSeconds:F\n" +
+	"\x0elost_on_repeat\x12\x1e.google.protobuf.MethodOptions\x18\xdc\xc3\x04 \x01(\bR\flostOnRepeatB\x9c\x01\n" +
 	"\x10com.leasehold.v1B\x0eResourcesProtoP\x01Z'leasehold.invalid/leasehold/leaseholdv1\xa2\x02\x03LXX\xaa\x02\fLeasehold.V1\xca\x02\fLeasehold\\V1\xe2\x02\x18Leasehold\\V1\\GPBMetadata\xea\x02\rLeasehold::V1b\x06proto3"
 
 var (
@@ -877,18 +937,19 @@ func file_leasehold_v1_resources_proto_rawDescGZIP() []byte {
 var file_leasehold_v1_resources_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
 var file_leasehold_v1_resources_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_leasehold_v1_resources_proto_goTypes = []any{
-	(Mode)(0),                     // 0: leasehold.v1.Mode
-	(LeaseState)(0),               // 1: leasehold.v1.LeaseState
-	(Outcome)(0),                  // 2: leasehold.v1.Outcome
-	(EventKind)(0),                // 3: leasehold.v1.EventKind
-	(*Lease)(nil),                 // 4: leasehold.v1.Lease
-	(*Lock)(nil),                  // 5: leasehold.v1.Lock
-	(*Waiter)(nil),                // 6: leasehold.v1.Waiter
-	(*Mark)(nil),                  // 7: leasehold.v1.Mark
-	(*Event)(nil),                 // 8: leasehold.v1.Event
-	nil,                           // 9: leasehold.v1.Lease.MetadataEntry
-	(*timestamppb.Timestamp)(nil), // 10: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),   // 11: google.protobuf.Duration
+	(Mode)(0),                          // 0: leasehold.v1.Mode
+	(LeaseState)(0),                    // 1: leasehold.v1.LeaseState
+	(Outcome)(0),                       // 2: leasehold.v1.Outcome
+	(EventKind)(0),                     // 3: leasehold.v1.EventKind
+	(*Lease)(nil),                      // 4: leasehold.v1.Lease
+	(*Lock)(nil),                       // 5: leasehold.v1.Lock
+	(*Waiter)(nil),                     // 6: leasehold.v1.Waiter
+	(*Mark)(nil),                       // 7: leasehold.v1.Mark
+	(*Event)(nil),                      // 8: leasehold.v1.Event
+	nil,                                // 9: leasehold.v1.Lease.MetadataEntry
+	(*timestamppb.Timestamp)(nil),      // 10: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),        // 11: google.protobuf.Duration
+	(*descriptorpb.MethodOptions)(nil), // 12: google.protobuf.MethodOptions
 }
 var file_leasehold_v1_resources_proto_depIdxs = []int32{
 	0,  // 0: leasehold.v1.Lease.mode:type_name -> leasehold.v1.Mode
@@ -908,10 +969,14 @@ var file_leasehold_v1_resources_proto_depIdxs = []int32{
 	4,  // 14: leasehold.v1.Event.lease:type_name -> leasehold.v1.Lease
 	2,  // 15: leasehold.v1.Event.outcome:type_name -> leasehold.v1.Outcome
 	11, // 16: leasehold.v1.Event.waited:type_name -> google.protobuf.Duration
-	17, // [17:17] is the sub-list for method output_type
-	17, // [17:17] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
+	12, // 17: leasehold.v1.waits_in_line:extendee -> google.protobuf.MethodOptions
+	12, // 18: leasehold.v1.keeps_or_ends_lease:extendee -> google.protobuf.MethodOptions
+	12, // 19: leasehold.v1.long_poll_seconds:extendee -> google.protobuf.MethodOptions
+	12, // 20: leasehold.v1.lost_on_repeat:extendee -> google.protobuf.MethodOptions
+	21, // [21:21] is the sub-list for method output_type
+	21, // [21:21] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	17, // [17:21] is the sub-list for extension extendee
 	0,  // [0:17] is the sub-list for field type_name
 }
 
@@ -928,13 +993,14 @@ func file_leasehold_v1_resources_proto_init() {
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_leasehold_v1_resources_proto_rawDesc), len(file_leasehold_v1_resources_proto_rawDesc)),
 			NumEnums:      4,
 			NumMessages:   6,
-			NumExtensions: 0,
+			NumExtensions: 4,
 			NumServices:   0,
 		},
 		GoTypes:           file_leasehold_v1_resources_proto_goTypes,
 		DependencyIndexes: file_leasehold_v1_resources_proto_depIdxs,
 		EnumInfos:         file_leasehold_v1_resources_proto_enumTypes,
 		MessageInfos:      file_leasehold_v1_resources_proto_msgTypes,
+		ExtensionInfos:    file_leasehold_v1_resources_proto_extTypes,
 	}.Build()
 	File_leasehold_v1_resources_proto = out.File
 	file_leasehold_v1_resources_proto_goTypes = nil

@@ -133,3 +133,21 @@ fn snapshot_part(namespace: &Namespace, rows: &mut LockRows) -> Result<WatchResp
     let revision = if complete { rows.revision.0 } else { 0 };
     Ok(WatchResponse { revision, snapshot: Some(Snapshot { locks, complete }), events: Vec::new() })
 }
+
+#[cfg(test)]
+mod tests {
+    use leasehold_proto::v1;
+
+    use super::*;
+
+    #[test]
+    fn a_response_with_encoded_events_is_the_contracts_on_the_wire() {
+        let event = v1::Event { key: "k".into(), ..Default::default() };
+        let snapshot = Some(Snapshot { complete: true, ..Default::default() });
+        let events = vec![event.encode_to_vec().into(); 2];
+        let ours = WatchResponse { revision: 7, snapshot: snapshot.clone(), events };
+        // Every field is named, so that a new one stops this from compiling.
+        let contracts = v1::WatchResponse { revision: 7, snapshot, events: vec![event; 2] };
+        assert_eq!(ours.encode_to_vec(), contracts.encode_to_vec());
+    }
+}

@@ -153,3 +153,14 @@ impl Engine {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use leasehold_proto::{facts::Facts, v1};
+
+    #[test]
+    fn a_long_poll_lasts_as_long_as_the_contract_says() {
+        let promised = [v1::NextRunRequest::LONG_POLL, v1::AttendRunRequest::LONG_POLL];
+        assert_eq!(promised, [super::LONG_POLL; 2]);
+    }
+}

@@ -19,18 +19,20 @@ static METHODS: LazyLock<HashMap<String, Method>> = LazyLock::new(|| {
     for service in DESCRIPTORS.services() {
         for descriptor in service.methods() {
             let name = format!("{}/{}", service.full_name(), descriptor.name());
-            let may_wait = matches!(descriptor.name(), "Acquire" | "AcquireAll" | "NextRun");
+            let may_wait = has_option(&descriptor, "leasehold.v1.waits_in_line");
+            let is_holders = has_option(&descriptor, "leasehold.v1.keeps_or_ends_lease");
             let has_list = descriptor.input().fields().any(|field| field.is_list());
-            let is_holders = matches!(
-                descriptor.name(),
-                "Renew" | "BatchRenew" | "Release" | "BatchRelease" | "AttendRun"
-            );
             let path = format!("/{name}");
             methods.insert(path, Method { name, may_wait, is_holders, has_list, descriptor });
         }
     }
     methods
 });
+
+fn has_option(method: &MethodDescriptor, name: &str) -> bool {
+    let option = DESCRIPTORS.get_extension_by_name(name).expect("the contract declares it");
+    method.options().get_extension(&option).as_bool() == Some(true)
+}
 
 pub(super) struct Method {
     /// Such as `leasehold.v1.LockService/Acquire`.

@@ -23,8 +23,7 @@ async def enable(link: Link, key: str, reason: str) -> LockState:
 async def forget(link: Link, key: str, once: str) -> bool:
     check_text("key", key)
     check_text("once", once)
-    # A repeat could forget the mark of the very run that the first call allowed.
-    answer = await link.change("Forget", {"key": key, "once": once}, repeatable=False)
+    answer = await link.change("Forget", {"key": key, "once": once})
     return bool(answer["forgotten"])
 
 

@@ -43,6 +43,7 @@ _SERVICES = {
     **dict.fromkeys(["NextRun", "AttendRun", "AppendOutput", "ReportProgress", "LeaveJob"], "Job"),
     **dict.fromkeys(["Revoke", "Disable", "Enable", "Forget"], "Admin"),
 }
+_UNREPEATABLE = {"Forget"}
 
 
 class StillWaiting(Exception):
@@ -72,7 +73,7 @@ class Link:
             except Error as error:
                 await retry.pause(error)
 
-    async def change(self, method: str, request: Json, *, repeatable: bool = True) -> Json:
+    async def change(self, method: str, request: Json) -> Json:
         """As `call`, but never says that nothing changed while an earlier attempt is in doubt."""
         retry, in_doubt = Retry(self), False
         try:
@@ -82,7 +83,7 @@ class Link:
                     return await attempt.call(method, request, timeout=retry.attempt_timeout())
                 except Error as error:
                     in_doubt |= attempt.sent and isinstance(error, Unavailable)
-                    if in_doubt and not repeatable:
+                    if in_doubt and method in _UNREPEATABLE:
                         raise
                     await retry.pause(error)
         except (LeaseLost, LimitReached) as error:
