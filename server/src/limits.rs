@@ -28,7 +28,8 @@ pub const MAX_SPAN: Duration = Duration::from_secs(3650 * 24 * 3600);
 pub const KEYS_PER_CALL: usize = 1000;
 /// A key's holders share a row, which each grant and release rewrites.
 pub const HOLDERS_PER_KEY: usize = 1000;
-/// Renewals that are stored beside the holders. Each write carries them all, so more are merged.
+/// Renewals that are stored beside a record, so that a renewal does not rewrite every holder's
+/// metadata. Each write carries them all, so more are merged.
 pub const RENEWALS_APART: usize = 200;
 /// A round loads keys up to this size, beyond those of its first call. They are parsed in one go.
 pub const ROUND_BYTES: usize = 4 << 20;
@@ -45,7 +46,7 @@ pub const RUNNERS_PER_JOB: usize = 1000;
 pub const PAGE_SIZE: usize = 1000;
 /// Items in a page when the caller does not say.
 pub const DEFAULT_PAGE_SIZE: usize = 100;
-/// Stored events that one page of a search sifts: about 15,000 of them.
+/// Stored events that one page of a search scans: about 15,000 of them.
 pub const SEARCH_BYTES: u64 = 4 << 20;
 /// A commit's revision is at most this far past its events' times, since an older decision is void.
 pub const COMMIT_LAG: Duration = Duration::from_secs(3);
@@ -82,8 +83,8 @@ pub const FEWEST_BUFFERED_BYTES: usize = 16 << 20;
 pub const ENDED_IDS: usize = 8;
 /// How long they and withdrawn ids are remembered, and so how long an idle key keeps its row.
 pub const ENDED_MEMORY: Duration = Duration::from_secs(60);
-/// How long the place of a waiter whose call was cut off is kept for a repeat. It holds nobody up.
-/// The repeat may itself wait long for a round, if a crowd was cut off with it.
+/// How long the place of a waiter whose call was given back is kept for a repeat. It holds nobody up.
+/// The repeat may itself wait long for a round, if a crowd was disconnected with it.
 pub const PLACE_MEMORY: Duration = Duration::from_secs(60);
 /// How long a silent server's waiters keep their places: time to fail over, within the promised 5 s.
 pub const SERVER_LIFE: Duration = Duration::from_secs(4);

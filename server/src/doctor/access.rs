@@ -75,7 +75,7 @@ pub(super) fn schema(prepared: Result<(), store::Error>, may_migrate: bool) -> V
         Err(cause @ store::Error::Unmigrated(_)) => {
             error(cause.to_string(), "Run that as the database's owner, with --grant-to.")
         }
-        Err(store::Error::NotWhole(flaw)) => error(
+        Err(store::Error::Incomplete(flaw)) => error(
             flaw,
             "If a restore is under way, let it end. If one failed, drop the schema and restore again. \
              If the database was closed for a move, use the new one. Otherwise run `leasehold migrate --repair` as its owner.",

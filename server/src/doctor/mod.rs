@@ -172,7 +172,9 @@ async fn examine(store: &Store, settings: &Settings, report: &mut Report) {
     report.judge("wraparound", store.freezing().await, writes::wraparound);
 
     let wanted = settings.database_connections;
-    report.judge("connections", store.room().await, |room| speed::connections(&room, wanted));
+    report.judge("connections", store.connection_limit().await, |connection_limit| {
+        speed::connections(&connection_limit, wanted)
+    });
     let pooler = async { Ok((store.is_pooled().await?, store.hears_hints().await?)) };
     report.judge("pooler", pooler.await, |(is_pooled, hears)| speed::pooler(is_pooled, hears));
     let old = store.old_transaction(speed::OLD_AGE, speed::OLD_TRANSACTIONS).await;

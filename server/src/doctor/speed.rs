@@ -5,7 +5,7 @@ use std::time::Duration;
 use humantime::format_duration;
 
 use super::{Verdict, error, ok, warning};
-use crate::store::examine::{OldTransaction, Room};
+use crate::store::examine::{ConnectionLimit, OldTransaction};
 use crate::store::{self, Store};
 
 /// A transaction is old after this long, or after this many others.
@@ -14,7 +14,10 @@ pub(super) const OLD_TRANSACTIONS: u32 = 100_000;
 const SLOW_COMMIT: Duration = Duration::from_millis(50);
 const COMMITS: usize = 5;
 
-pub(super) fn connections(Room { name, most, used }: &Room, wanted: usize) -> Verdict {
+pub(super) fn connections(
+    ConnectionLimit { name, most, used }: &ConnectionLimit,
+    wanted: usize,
+) -> Verdict {
     let free = (most - used).max(0);
     let summary =
         format!("{name} leaves room for {free} more of {most}, and a server opens up to {wanted}");

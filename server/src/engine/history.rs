@@ -4,7 +4,7 @@ use super::{Engine, Error};
 use crate::{
     limits,
     rules::{Event, Key, Lease, LeaseState, Mode, Namespace, Revision, Time},
-    store::{Filter, Found, Horizon},
+    store::{Filter, Horizon, SearchPage},
 };
 
 /// One page of the leases that had a key at some time.
@@ -24,7 +24,7 @@ impl Engine {
         filter: &Filter,
         from: Option<Revision>,
         limit: usize,
-    ) -> Result<Found, Error> {
+    ) -> Result<SearchPage, Error> {
         self.limited_read(namespace, self.0.store.search(namespace, filter, from, limit)).await
     }
 

@@ -33,7 +33,7 @@ struct Poll {
 
 impl Engine {
     /// Stores that the runner has polled now. True if the job's key is no longer at `version`.
-    pub(super) async fn store_last_seen(
+    pub(super) async fn record_poll(
         &self,
         runner: RunnerName,
         version: Revision,
@@ -45,7 +45,7 @@ impl Engine {
         answer.await.map_err(|_| Error::Stopping)?
     }
 
-    pub(super) async fn write_last_seen(self) {
+    pub(super) async fn flush_last_seen(self) {
         let queue = &self.0.last_seen;
         loop {
             queue.wake.notified().await;

@@ -83,7 +83,7 @@ impl Engine {
             // which is cut off from the database fails the poll.
             let is_over = async {
                 if let Some(steady) = steady
-                    && self.store_last_seen(runner.clone(), steady.version).await?
+                    && self.record_poll(runner.clone(), steady.version).await?
                     && is_cached
                 {
                     return Ok(false);

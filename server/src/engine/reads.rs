@@ -8,7 +8,7 @@ use super::{Engine, Error, call::Class};
 use crate::{
     limits,
     rules::{Command, Key, Namespace, Reply, Time},
-    store::{self, Asker, Cut, LockView, MarkPage, Recovery, Selection},
+    store::{self, LockView, MarkPage, ReadFor, ReadLimit, Recovery, Selection},
 };
 
 /// Longer than a read may take, so that the reads ahead in the queue report an outage first.
@@ -31,13 +31,13 @@ impl Engine {
         after: Option<&Key>,
         limit: usize,
     ) -> Result<Page, Error> {
-        let cut = Some(Cut { keys: limit, bytes: limits::MESSAGE_CUT_BYTES });
+        let read_limit = Some(ReadLimit { keys: limit, bytes: limits::MESSAGE_CUT_BYTES });
         let read = async {
-            let rows = self.0.store.locks(namespace, selection, after, cut).await?;
+            let rows = self.0.store.locks(namespace, selection, after, read_limit).await?;
             let (clock, more) = (rows.clock, rows.more);
             let mut locks = rows.collect::<Result<Vec<_>, _>>()?;
             let records = locks.iter_mut().map(|lock| (namespace, &lock.key, &mut lock.record));
-            self.0.store.add_last_seen(records.collect(), Asker::Reader).await?;
+            self.0.store.add_last_seen(records.collect(), ReadFor::Reader).await?;
             Ok(Page { locks, clock, more })
         };
         let Page { mut locks, clock, more } = self.limited_read(namespace, read).await?;

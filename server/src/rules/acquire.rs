@@ -101,8 +101,8 @@ impl Batch {
             return Ok(Reply::Reload);
         }
         if !free.is_empty() {
-            // Copies of the call on two servers may find different keys free. Both write this one,
-            // so only one of them commits.
+            // Copies of the call on two servers may find different keys free. Both also write
+            // one candidate that the lease id picks, so they conflict and only one of them commits.
             let mut candidates = at.to_vec();
             let (_, &mut anchor, _) = candidates
                 .select_nth_unstable_by_key(ask.id.pick(at.len()), |&index| &self.locks[index].key);

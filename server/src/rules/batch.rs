@@ -10,7 +10,7 @@ pub struct LineLimits {
     pub waiters_per_key: u32,
     /// How many more rows this server's waiters may have, beyond the first of each.
     pub rows: usize,
-    /// So many of those are not for joining all of a call's lines at once.
+    /// So many of those rows are held back from a call that would join all its lines at once.
     pub headroom_rows: usize,
 }
 

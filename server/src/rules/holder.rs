@@ -154,11 +154,11 @@ impl Lock {
     ) {
         self.touch(context);
         let row = self.line.get(id).filter(|waiter| waiter.call_id == call_id);
-        if let Some(away) =
+        if let Some(disconnected) =
             row.map(|row| Note::Disconnected { ticket: row.ticket, since: row.since })
         {
             self.leave_line(id, context);
-            self.remember(id, away, context);
+            self.remember(id, disconnected, context);
         }
         let Some(index) = self.record.position(id) else { return };
         let holder = &self.record.holders[index];

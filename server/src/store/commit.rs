@@ -1,4 +1,8 @@
-//! Writes what a batch decided, in one statement, wherever the keys are still as they were loaded.
+//! The commit: writes what a round decided, in one statement, for each group of keys whose versions
+//! are still those that the round saw. The SQL is `commit_round` in `sql/commit.sql`.
+//!
+//! One key has no statement of its own. That gained a tenth at most, and only by dropping the guard
+//! against a frozen server.
 
 use std::time::Duration;
 
@@ -7,44 +11,51 @@ use sqlx::Row;
 
 use super::{
     Error, Store,
-    call::{Call, Value, micros},
-    turns::Turns,
+    sql_call::{SqlCall, Value, micros},
+    yielder::Yielder,
 };
 use crate::rules::{Event, Key, LeaseId, Lock, Namespace, Revision, Text, Time};
 
-/// The SQLSTATE with which a commit that finds itself out of date rolls back.
+/// The SQLSTATE with which a commit rolls back when it finds its decisions out of date.
 const DECIDE_AGAIN: &str = "LH001";
 
 #[derive(Debug)]
 pub struct Commit<'a> {
-    /// The time and the pause that the decisions assumed.
+    /// The time that the decisions assumed. The commit is stale if the database's clock is behind
+    /// it.
     pub decided: Time,
+    /// The pause in grants that the decisions assumed. The commit is stale if it has changed.
     pub paused_until: Time,
     /// The namespace's revision at the load, if there was one.
     pub loaded: Option<Revision>,
     pub changes: Vec<Change<'a>>,
-    /// In revision order, each with its group. None where the group has been dropped already.
+    /// In revision order, each with its group. None for an event whose group is not being
+    /// committed.
     pub events: Vec<Option<(usize, &'a Event)>>,
     /// How many revisions the events and tickets use.
     pub revisions: usize,
 }
 
+/// One key to write.
 #[derive(Debug)]
 pub struct Change<'a> {
     pub lock: &'a Lock,
     /// The keys of a group commit together or not at all.
     pub group: usize,
-    /// From then on the decision is void.
+    /// From this time on the decision is too old, and the group conflicts.
     pub deadline: Time,
-    /// On a conflict, keep other servers off the key for so long.
+    /// If the group conflicts, reserve the key for so long: other servers' commits then conflict on
+    /// it.
     pub reserve: Option<Duration>,
 }
 
 #[derive(Debug)]
 pub enum Committed {
-    /// All groups but the `conflicts` are on disk.
+    /// All groups but those in `conflicts` are on disk. `base` is the new version of their keys,
+    /// from which the commit's new revisions are counted.
     Done { clock: Time, base: Revision, conflicts: Vec<usize> },
-    /// Nothing was written, since the time or the pause was not as assumed.
+    /// Nothing was written, and the round must be decided again: the time or the pause was not as
+    /// assumed, or the commit was held up, or a heartbeat had to come first.
     Stale,
 }
 
@@ -52,7 +63,7 @@ pub enum Committed {
 #[derive(Deserialize)]
 #[serde(tag = "outcome", rename_all = "lowercase")]
 enum Outcome {
-    /// With no base if every group conflicted.
+    /// There is no `base` if every group conflicted.
     Done {
         clock: Time,
         #[serde(default)]
@@ -61,24 +72,25 @@ enum Outcome {
         conflicts: Vec<usize>,
     },
     Stale,
-    /// The namespace would be one too many.
+    /// The namespace is new, and would exceed `max_namespaces`.
     Full,
-    /// Postgres has started, and no server has looked for signs of a rewind. Or this server is not admitted.
+    /// A heartbeat must come first: none has checked for a rewind since Postgres started, or this
+    /// server is not admitted.
     Unchecked,
 }
 
 impl Store {
-    async fn encode(&self, namespace: &Namespace, commit: &Commit<'_>) -> Result<Call, Error> {
+    async fn encode(&self, namespace: &Namespace, commit: &Commit<'_>) -> Result<SqlCall, Error> {
         let changes = &commit.changes;
         let bigints = |of: fn(&Change) -> i64| Value::Bigints(changes.iter().map(of).collect());
         let flags =
             |of: fn(&Lock) -> bool| Value::Flags(changes.iter().map(|one| of(one.lock)).collect());
         let (mut states, mut renewals, mut rows) = (Vec::new(), Vec::new(), SideRows::default());
-        let mut turns = Turns::default();
+        let mut yielder = Yielder::default();
         for change in changes {
             let (lock, apart) = (change.lock, change.lock.renewals_to_store());
             let state = (!lock.swept && apart.is_none()).then(|| json(&lock.record)).transpose()?;
-            turns.spend(state.as_ref().map_or(0, String::len)).await;
+            yielder.spend(state.as_ref().map_or(0, String::len)).await;
             states.push(state);
             renewals.push(apart.map(json).transpose()?);
             rows.add(change)?;
@@ -86,7 +98,7 @@ impl Store {
         if renewals.iter().all(Option::is_none) {
             renewals.clear();
         }
-        let call = Call::of("commit_round")
+        let call = SqlCall::of("commit_round")
             .with("p_namespace", namespace)
             .with("p_server", self.0.server.0)
             .with("p_max_namespaces", self.0.max_namespaces)
@@ -94,7 +106,7 @@ impl Store {
             .with("p_paused_until", commit.paused_until)
             .with("p_loaded", commit.loaded.map(|revision| revision.0))
             .with("p_revisions", commit.revisions)
-            .with("p_look_first", must_look_first(changes))
+            .with("p_look_first", needs_precheck(changes))
             .with("p_keys", Value::texts(changes.iter().map(|one| one.lock.key.as_str())))
             .with("p_groups", Value::Integers(changes.iter().map(|one| one.group as i32).collect()))
             .with("p_versions", bigints(|one| one.lock.version.0))
@@ -118,7 +130,7 @@ impl Store {
         Ok(call)
     }
 
-    /// After an error the commit may or may not have happened.
+    /// After an error, the commit may or may not have happened.
     pub async fn commit(
         &self,
         namespace: &Namespace,
@@ -134,19 +146,20 @@ impl Store {
         match serde_json::from_str(row.try_get(0)?)? {
             Outcome::Done { clock, base, era, conflicts } => {
                 if let Some(era) = era {
-                    self.0.pulse.accept_commit(namespace, era, base)?;
+                    self.0.heartbeat.accept_commit(namespace, era, base)?;
                 }
                 Ok(Committed::Done { clock, base, conflicts })
             }
             Outcome::Stale => Ok(Committed::Stale),
             Outcome::Full => Err(Error::TooManyNamespaces(self.0.max_namespaces)),
-            Outcome::Unchecked => self.ask_to_commit().await.map(|()| Committed::Stale),
+            Outcome::Unchecked => self.check_admission().await.map(|()| Committed::Stale),
         }
     }
 }
 
-/// Whether some key's own write would not verify its group in time.
-fn must_look_first(changes: &[Change]) -> bool {
+/// Whether the commit must check all versions before it writes any key. Otherwise each key's own
+/// write checks its version, which is enough for a group of one key that is not being deleted.
+fn needs_precheck(changes: &[Change]) -> bool {
     let mut seen = vec![false; changes.iter().map(|change| change.group + 1).max().unwrap_or(0)];
     changes.iter().any(|one| one.lock.swept || std::mem::replace(&mut seen[one.group], true))
 }
@@ -211,7 +224,8 @@ fn json(value: &impl Serialize) -> Result<String, Error> {
     text(bytes)
 }
 
-/// JSON escapes its newlines, so they can separate the events. One that was dropped leaves an empty line.
+/// One event on each line, since JSON escapes its own newlines. An event that is not being
+/// committed leaves an empty line, so that the line numbers still give the revisions.
 fn event_lines(events: &[Option<(usize, &Event)>]) -> Result<String, Error> {
     let mut lines = Vec::with_capacity(events.len() * 256);
     for event in events {

@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use crate::postgres;
 
-/// The SQLSTATE of `sql/check_whole.sql`.
-const NOT_WHOLE: &str = "LH002";
+/// The SQLSTATE of `sql/check_complete.sql`.
+const INCOMPLETE: &str = "LH002";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
     Postgres(postgres::Error),
     #[error("the commit was confirmed by a Postgres that has since restarted or been replaced")]
-    Outlived,
+    EraEnded,
     #[error(
         "this server may commit once another has seen it, or all others have been silent for a \
          minute; if they are gone, `leasehold recovery end` ends the wait"
@@ -22,8 +22,9 @@ pub enum Error {
     Unsupported(String),
     #[error("{0}")]
     Unmigrated(String),
+    /// The tables lack a part or the seal, as during a restore. Messages say "not whole".
     #[error("{0}")]
-    NotWhole(String),
+    Incomplete(String),
     #[error("the database holds a value that this server cannot read: {0}")]
     Unreadable(String),
     #[error("the limit of {0} namespaces is reached")]
@@ -39,19 +40,19 @@ impl Error {
         matches!(self, Self::Postgres(postgres::Error::Timeout(_)))
     }
 
-    /// Whether waiting may cure it.
+    /// Whether a retry may succeed without an operator's help.
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Postgres(error) => error.is_transient(),
-            Self::Outlived | Self::NotAdmitted | Self::NotWhole(_) => true,
+            Self::EraEnded | Self::NotAdmitted | Self::Incomplete(_) => true,
             _ => false,
         }
     }
 
-    /// For an operator who reads a server's log.
+    /// The message with advice, for an operator who reads a server's log.
     pub fn with_advice(&self) -> String {
         match self {
-            Self::NotWhole(flaw) => {
+            Self::Incomplete(flaw) => {
                 format!("{flaw}; unless a restore is under way, run `leasehold doctor`")
             }
             _ => self.to_string(),
@@ -67,9 +68,9 @@ impl Error {
         self.code().as_deref() == Some("57014")
     }
 
-    /// Whether the tables are not whole, or a schema, an object or a right is missing.
-    pub(super) fn may_be_of_the_schema(&self) -> bool {
-        matches!(self, Self::NotWhole(_))
+    /// Whether the tables are incomplete, or a schema, an object or a right is missing.
+    pub(super) fn may_be_a_schema_fault(&self) -> bool {
+        matches!(self, Self::Incomplete(_))
             || self.code().is_some_and(|code| code.starts_with("42") || code == "3F000")
     }
 
@@ -86,9 +87,9 @@ impl From<postgres::Error> for Error {
     fn from(error: postgres::Error) -> Self {
         match &error {
             postgres::Error::Sql(sqlx::Error::Database(cause))
-                if cause.code().as_deref() == Some(NOT_WHOLE) =>
+                if cause.code().as_deref() == Some(INCOMPLETE) =>
             {
-                Self::NotWhole(cause.message().into())
+                Self::Incomplete(cause.message().into())
             }
             _ => Self::Postgres(error),
         }

@@ -1,8 +1,11 @@
 //! Reads of `events`: forwards for Watch, and backwards along one key's chain.
+//!
+//! A commit writes one row for all its events. Each event names the previous event of its key, so a
+//! key's history needs no index on `events`.
 
 use sqlx::{Row, postgres::PgRow};
 
-use super::{Error, Store, call::Call, pool::DEADLINE};
+use super::{Error, Store, pool::DEADLINE, sql_call::SqlCall};
 use crate::{
     limits,
     rules::{Event, Key, Namespace, Revision},
@@ -15,7 +18,8 @@ const PAGE_ROWS: usize = 500;
 pub struct EventPage {
     /// False if events since the revision asked for may be missing.
     pub continues: bool,
-    /// Where the next page starts. If the history does not continue: the present.
+    /// The revision after which the next page starts. After a gap, the namespace's present
+    /// revision.
     pub through: Revision,
     /// The namespace's count of events at `through`.
     pub total: i64,
@@ -24,15 +28,18 @@ pub struct EventPage {
 }
 
 impl Store {
-    /// Rows are counted, so a gap shows whoever deleted them. `total` is that of the page which ended
-    /// at `after`. Without it, a history that begins only after that revision may be taken for a gap.
+    /// A page of the events after the revision `after`. Each row has the namespace's count of
+    /// events so far, so a gap shows whoever deleted the rows.
+    ///
+    /// `total` is the count from the page that ended at `after`. Without it, a history that begins
+    /// only after that revision may be taken for a gap.
     pub async fn events_after(
         &self,
         namespace: &Namespace,
         after: Revision,
         total: Option<i64>,
     ) -> Result<EventPage, Error> {
-        let call = Call::of("event_page")
+        let call = SqlCall::of("event_page")
             .with("p_namespace", namespace)
             .with("p_after", after)
             .with("p_total", total)
@@ -55,7 +62,7 @@ impl Store {
         for row in rows {
             let (last, base): (i64, i64) = (row.try_get(0)?, row.try_get(1)?);
             let total_after: i64 = row.try_get("total")?;
-            // No commit fits between a cursor and the commit that it points into.
+            // The counts need no check if the cursor points into this row's commit.
             if base > through && total + (last - base) != total_after {
                 return Ok(gap);
             }
@@ -82,7 +89,7 @@ impl Store {
         from: Option<Revision>,
         limit: usize,
     ) -> Result<Vec<Event>, Error> {
-        let call = Call::of("key_history")
+        let call = SqlCall::of("key_history")
             .with("p_namespace", namespace)
             .with("p_key", key)
             .with("p_from", from.map(|from| from.0))
@@ -97,11 +104,12 @@ impl Store {
     }
 }
 
-/// Rows are (revision, base, voided, body).
+/// The lines of a row (revision, base, voided, body), each with its event's revision.
 pub(super) fn lines(row: &PgRow) -> Result<impl Iterator<Item = (i64, &str)>, Error> {
     Ok((row.try_get::<i64, _>(1)? + 1..).zip(row.try_get::<&str, _>(3)?.split('\n')))
 }
 
+/// The event on a line. None if the line is empty, or its group conflicted and so is in `voided`.
 pub(super) fn decode(row: &PgRow, revision: i64, line: &str) -> Result<Option<Event>, Error> {
     if line.is_empty() {
         return Ok(None);

@@ -40,7 +40,7 @@ pub enum Obstacle {
 pub struct Rights {
     pub role: String,
     pub may_migrate: bool,
-    /// The languages of the functions that it may not write in.
+    /// The languages of the schema's functions that the role may not use.
     pub languages: Vec<String>,
     pub missing: Vec<String>,
 }
@@ -49,7 +49,8 @@ pub struct Rights {
 pub struct Standbys {
     pub are_awaited: bool,
     pub physical: u32,
-    /// Postgres tells a plain role how many there are, but not which are synchronous.
+    /// How many standbys may be synchronous. Postgres tells a plain role how many there are, but
+    /// not which are synchronous.
     pub may_confirm: u32,
 }
 
@@ -62,7 +63,7 @@ pub struct LongestLease {
 
 /// The limit on connections that is nearest to being reached.
 #[derive(Deserialize)]
-pub struct Room {
+pub struct ConnectionLimit {
     pub name: String,
     pub most: i64,
     pub used: i64,
@@ -72,9 +73,9 @@ pub struct Room {
 #[derive(Deserialize)]
 pub struct OldTransaction {
     pub name: String,
-    /// The statement that would end it.
+    /// The statement that would end the transaction.
     pub cure: String,
-    /// Hidden if it is another role's.
+    /// None if the transaction is another role's, whose age Postgres hides.
     pub seconds: Option<u64>,
     pub transactions: i64,
 }
@@ -107,7 +108,7 @@ impl Store {
     }
 
     pub async fn rights(&self) -> Result<Rights, Error> {
-        self.look(
+        self.query_row(
             "SELECT current_user AS role,
                     CASE WHEN n.oid IS NULL THEN has_database_privilege(current_database(), 'CREATE')
                          ELSE has_schema_privilege(n.oid, 'CREATE') AND NOT EXISTS (
@@ -134,7 +135,7 @@ impl Store {
     }
 
     pub async fn standbys(&self) -> Result<Standbys, Error> {
-        self.look(
+        self.query_row(
             "SELECT current_setting('synchronous_standby_names') <> '' AS are_awaited,
                     count(*) FILTER (WHERE NOT EXISTS (
                         SELECT FROM pg_replication_slots WHERE active_pid = pid AND slot_type = 'logical')) AS physical,
@@ -145,7 +146,7 @@ impl Store {
     }
 
     pub async fn longest_lease(&self) -> Result<Option<LongestLease>, Error> {
-        let lease = self.look(
+        let lease = self.query_row(
             "SELECT namespace, key,
                     greatest(extract(epoch FROM expire_time - renew_time) * 1000, 0)::bigint AS ttl_millis
              FROM leasehold.leases ORDER BY 3 DESC LIMIT 1",
@@ -159,7 +160,7 @@ impl Store {
 
     pub async fn blindness(&self) -> Result<Blindness, Error> {
         let is_refused = async |call| match self.value::<String>(call).await {
-            Err(Error::NotWhole(_)) => Ok(true),
+            Err(Error::Incomplete(_)) => Ok(true),
             Err(Error::Postgres(error)) if error.spared_the_session() => Ok(true),
             result => result.map(|_| false),
         };
@@ -172,7 +173,7 @@ impl Store {
         })
     }
 
-    /// A pooler passes on a client's name with SET, having made the session before.
+    /// A pooler sets a client's `application_name` with SET, since it opened the session earlier.
     pub async fn is_pooled(&self) -> Result<bool, Error> {
         self.value("(SELECT source = 'session' FROM pg_settings WHERE name = 'application_name')")
             .await
@@ -180,7 +181,7 @@ impl Store {
 
     pub async fn hears_hints(&self) -> Result<bool, Error> {
         let Some(mut listener) = self.listen().await? else { return Ok(false) };
-        // The schema's function for this may not be there yet.
+        // Not `send_hints`, since the schema may not be installed yet.
         let sql = format!("SELECT pg_notify('{CHANNEL}', 'echo {}')", self.0.server.0);
         self.0
             .pool
@@ -193,8 +194,8 @@ impl Store {
         timeout(ECHO_WITHIN, echo).await.unwrap_or(Ok(false))
     }
 
-    pub async fn room(&self) -> Result<Room, Error> {
-        self.look(
+    pub async fn connection_limit(&self) -> Result<ConnectionLimit, Error> {
+        self.query_row(
             "WITH others AS (SELECT datid, usesysid FROM pg_stat_activity
                              WHERE datid IS NOT NULL AND usesysid IS NOT NULL AND pid <> pg_backend_pid())
              SELECT name, most, used FROM pg_roles r, pg_database d, LATERAL (VALUES
@@ -213,13 +214,14 @@ impl Store {
         .await
     }
 
-    /// One that writes holds back every database, and every reader seems as old as it is.
+    /// The transaction that most holds vacuum back, if it is past either limit. Writers come first:
+    /// a writer holds back every database, and makes every reader seem as old as itself.
     pub async fn old_transaction(
         &self,
         age: Duration,
         transactions: u32,
     ) -> Result<Option<OldTransaction>, Error> {
-        self.look(&format!(
+        self.query_row(&format!(
             "SELECT * FROM (
                  SELECT 'the session with pid ' || pid AS name, format('SELECT pg_terminate_backend(%s)', pid) AS cure,
                         extract(epoch FROM clock_timestamp() - xact_start)::bigint AS seconds,
@@ -243,7 +245,7 @@ impl Store {
     }
 
     /// Only a transaction that wrote waits for the disk and the standby, so this one writes
-    /// something and takes it back.
+    /// something in a subtransaction and rolls that back.
     pub async fn time_a_commit(&self) -> Result<Duration, Error> {
         let sql = "DO $$ BEGIN
                        IF current_setting('synchronous_commit') <> 'remote_apply' THEN
@@ -260,7 +262,7 @@ impl Store {
     }
 
     /// The query's one row, with a field for each column.
-    async fn look<T: DeserializeOwned>(&self, query: &str) -> Result<T, Error> {
+    async fn query_row<T: DeserializeOwned>(&self, query: &str) -> Result<T, Error> {
         self.value(&format!("(SELECT it FROM ({query}) it)")).await
     }
 

@@ -1,4 +1,9 @@
-//! Keeps a server off tables that are not whole, as during a restore. `sql/seal.sql` is the other half.
+//! Keeps a server off tables that are incomplete, as during a restore. `sql/seal.sql` is the other
+//! half.
+//!
+//! A dump of an earlier release brings functions that check nothing. But it lacks `require_seal` and
+//! `check_complete`, which this server adds to its statements, so those fail. The dump's commit
+//! passes only after a heartbeat. The server then sends the check itself, and migrates if it passes.
 
 use std::sync::{
     Mutex,
@@ -7,24 +12,24 @@ use std::sync::{
 
 use sqlx::postgres::PgRow;
 
-use super::{Error, Store, call::Call, pool::Pool, schema::EDITION};
+use super::{Error, Store, pool::Pool, schema::EDITION, sql_call::SqlCall};
 use crate::sync::Locked;
 
-/// An SQL condition that is true, or else raises an error. A dump brings its own functions, and one
-/// from before the seal lacks this function, so a statement fails there too.
+/// An SQL condition that is true if the tables are sealed, and otherwise raises an error.
 pub(super) const SEALED: &str = "leasehold.require_seal()";
 
 /// What this server has learnt about the tables.
 #[derive(Default)]
 pub(super) struct Gate {
-    /// Why the last heartbeat would not use them. They may still be sealed, if a part was dropped.
+    /// Why the last heartbeat refused the tables. The seal may still fit them, as when only an
+    /// index was dropped.
     flaw: Mutex<Option<String>>,
     has_seen_schema: AtomicBool,
 }
 
 impl Gate {
     pub fn check(&self) -> Result<(), Error> {
-        self.flaw.locked().clone().map_or(Ok(()), |flaw| Err(Error::NotWhole(flaw)))
+        self.flaw.locked().clone().map_or(Ok(()), |flaw| Err(Error::Incomplete(flaw)))
     }
 
     pub fn note_schema(&self) {
@@ -37,12 +42,18 @@ impl Gate {
 }
 
 impl Store {
-    /// Runs the heartbeat if the tables are whole. Those of an earlier release are migrated first.
-    pub(super) async fn beat_if_whole(&self, pool: &Pool, beat: &Call) -> Result<PgRow, Error> {
+    /// Runs the heartbeat if the tables are complete. Tables of an earlier release are migrated
+    /// first.
+    pub(super) async fn heartbeat_if_complete(
+        &self,
+        pool: &Pool,
+        heartbeat: &SqlCall,
+    ) -> Result<PgRow, Error> {
         let gate = &self.0.pool.gate;
-        let sql = format!("SELECT leasehold.check_whole({EDITION}, false); {}", beat.select());
+        let sql =
+            format!("SELECT leasehold.check_complete({EDITION}, false); {}", heartbeat.select());
         let mut row = pool.row_unguarded(sql.clone()).await;
-        if row.as_ref().is_err_and(Error::may_be_of_the_schema) {
+        if row.as_ref().is_err_and(Error::may_be_a_schema_fault) {
             let prepared = self.prepare(self.0.migrate).await;
             prepared.inspect_err(|error| *gate.flaw.locked() = Some(error.to_string()))?;
             row = pool.row_unguarded(sql).await;

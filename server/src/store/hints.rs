@@ -1,4 +1,4 @@
-//! NOTIFY, as a way to hear sooner what polling would find anyway.
+//! Hints: Postgres NOTIFYs that tell a server sooner what its polling would find anyway.
 
 use std::sync::Arc;
 
@@ -7,8 +7,8 @@ use tokio::{sync::watch, time::timeout};
 
 use super::{
     Error, Store,
-    call::{Call, Value},
     pool::DEADLINE,
+    sql_call::{SqlCall, Value},
 };
 use crate::{
     postgres::{Client, Connector, Listener, Relay},
@@ -17,16 +17,17 @@ use crate::{
 
 pub(super) const CHANNEL: &str = "leasehold";
 const SESSION_ID: &str = "SELECT pg_backend_pid()";
-/// A busy pool that picks sessions at random passes one round in eight at most.
-const SESSION_ROUNDS: usize = 12;
+/// How often `keeps_its_session` probes. A busy pooler that picks sessions at random passes one
+/// probe in eight at most.
+const SESSION_PROBES: usize = 12;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Hint {
     /// To all other servers: the namespace has new events.
     Events(Namespace),
-    /// To one server: a waiter of its own is first in line.
+    /// To one server: one of its waiters is first in the key's line. The payload's word is `turn`.
     NextWaiter(ServerId, Namespace, Key),
-    /// To itself: the channel works.
+    /// To the sender itself: shows that hints arrive.
     Echo,
 }
 
@@ -39,7 +40,8 @@ pub struct HintListener {
 }
 
 impl HintListener {
-    /// The next hint for this server. An error means that the connection is gone, or must go.
+    /// The next hint for this server. An error means that the connection is gone, or must be
+    /// closed.
     pub async fn next(&mut self) -> Result<Hint, Error> {
         loop {
             let notice = tokio::select! {
@@ -81,13 +83,13 @@ impl Store {
         });
         self.0
             .pool
-            .query(&Call::of("send_hints").with("p_hints", Value::texts(payloads)))
+            .query(&SqlCall::of("send_hints").with("p_hints", Value::texts(payloads)))
             .await
             .map(drop)
     }
 
-    /// None behind a pooler in transaction mode. A LISTEN would stay on the pooled session, and
-    /// hand the hints to whichever application has that session next.
+    /// Starts listening. None behind a pooler in transaction mode, where a LISTEN would stay on the
+    /// pooled session and hand the hints to whichever application has that session next.
     pub async fn listen(&self) -> Result<Option<HintListener>, Error> {
         let connector = self.0.connector.clone();
         connector.overdue.until_asking(false).await;
@@ -107,11 +109,12 @@ impl Store {
         }))
     }
 
-    /// Tells a pooler's mode without changing any session. In transaction mode, a pool that takes its
-    /// sessions in turn moves the listener, and one that reuses the latest gives it to another client.
+    /// Whether the listener has a session to itself, found out without changing any session. In
+    /// transaction mode, a round-robin pooler moves the listener to another session, and a pooler
+    /// that reuses the latest session gives the listener's to another client.
     async fn keeps_its_session(&self, listener: &mut Listener) -> Result<bool, Error> {
         let first = session_of(listener).await?;
-        for _ in 0..SESSION_ROUNDS {
+        for _ in 0..SESSION_PROBES {
             if session_of(listener).await? != first
                 || self.0.pool.row_unguarded(SESSION_ID.into()).await?.try_get::<i32, _>(0)?
                     == first

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use sqlx::Row;
 
-use super::{Error, Store, call::Quoted, pool::DEADLINE};
+use super::{Error, Store, pool::DEADLINE, sql_call::Quoted};
 
 impl Store {
-    /// Stores keys that were fetched `age` ago, unless later ones are there.
+    /// Stores keys that were fetched `age` ago, unless keys that were fetched later are stored.
     pub async fn save_issuer_keys(
         &self,
         url: &str,

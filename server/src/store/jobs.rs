@@ -1,20 +1,21 @@
-//! The kept output of runs, and the health of all jobs. Even the writes take a reader's turn, so
-//! that no amount of output can keep a Renew waiting for a connection.
+//! The stored output of runs, and the health of all jobs. Even the writes here count as reads,
+//! which have only half the pool, so that no amount of output can keep a Renew waiting for a
+//! connection.
 
 use std::time::Duration;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use sqlx::Row;
 
-use super::{Asker, Error, Store, call::Call, keys, pool::DEADLINE};
+use super::{Error, ReadFor, Store, keys, pool::DEADLINE, sql_call::SqlCall};
 use crate::{
     limits,
     rules::{Health, Key, Namespace, Record, Time, Token},
 };
 
-/// A part of one attempt's output.
+/// A part of the output of one attempt at a run.
 pub struct Piece {
-    /// How many bytes came before it.
+    /// How many bytes of output came before `data`.
     pub offset: i64,
     pub data: Vec<u8>,
 }
@@ -36,7 +37,7 @@ impl Store {
         self.read(call.select(), DEADLINE).await.map(drop)
     }
 
-    /// What is kept from `offset` on.
+    /// The output that is still stored from `offset` on.
     pub async fn output(
         &self,
         namespace: &Namespace,
@@ -63,9 +64,9 @@ impl Store {
         self.read(call.select(), DEADLINE).await.map(drop)
     }
 
-    /// True if there may be more to do.
+    /// Deletes some output that is older than `age`. True if there may be more.
     pub async fn trim_outputs(&self, age: Duration) -> Result<bool, Error> {
-        let call = Call::of("trim_outputs").with("p_age", age);
+        let call = SqlCall::of("trim_outputs").with("p_age", age);
         let row = self.read(call.select(), DEADLINE).await?.pop();
         Ok(row.ok_or(sqlx::Error::RowNotFound)?.try_get(0)?)
     }
@@ -75,7 +76,7 @@ impl Store {
         after: Option<&(Namespace, Key)>,
         limit: usize,
     ) -> Result<Vec<(Namespace, Key, Health)>, Error> {
-        let call = Call::of("jobs_after")
+        let call = SqlCall::of("jobs_after")
             .with("p_namespace", after.map_or("", |(namespace, _)| namespace.as_str()))
             .with("p_key", after.map_or("", |(_, key)| key.as_str()))
             .with("p_limit", limit);
@@ -86,13 +87,13 @@ impl Store {
             clock = Time(row.try_get("clock")?);
         }
         let records = jobs.iter_mut().map(|(namespace, key, record)| (&*namespace, &*key, record));
-        self.add_last_seen(records.collect(), Asker::Reader).await?;
+        self.add_last_seen(records.collect(), ReadFor::Reader).await?;
         let health =
             |(namespace, key, record): (_, _, Record)| (namespace, key, record.job_health(clock));
         Ok(jobs.into_iter().map(health).collect())
     }
 }
 
-fn of_job(function: &'static str, namespace: &Namespace, key: &Key) -> Call {
-    Call::of(function).with("p_namespace", namespace).with("p_key", key)
+fn of_job(function: &'static str, namespace: &Namespace, key: &Key) -> SqlCall {
+    SqlCall::of(function).with("p_namespace", namespace).with("p_key", key)
 }

@@ -1,4 +1,4 @@
-//! Reads of `keys` that decide nothing: for Get, List, snapshots, jobs and the lookout.
+//! Reads of `keys` outside a round: for Get, List, snapshots, jobs, and polling versions.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -6,9 +6,9 @@ use sqlx::{Row, postgres::PgRow};
 
 use super::{
     Error, Store,
-    call::{Call, Value},
     load::stored,
     pool::DEADLINE,
+    sql_call::{SqlCall, Value},
 };
 use crate::{
     limits,
@@ -23,7 +23,7 @@ const ROW_BYTES: i64 = 256;
 
 /// Where a read stops: at so many keys, or once past so many bytes.
 #[derive(Clone, Copy)]
-pub struct Cut {
+pub struct ReadLimit {
     pub keys: usize,
     pub bytes: usize,
 }
@@ -41,7 +41,7 @@ pub enum Selection {
 pub struct LockView {
     pub key: Key,
     pub record: Record,
-    /// Only those of living servers.
+    /// Counts only the waiters of live servers.
     pub waiter_count: i64,
     pub waiters: Vec<Waiter>,
 }
@@ -56,11 +56,12 @@ impl LockView {
     }
 }
 
-/// Keys in order, all as of one revision. They are decoded one by one, since that triples their size.
+/// Keys in order, all as of one revision. Rows are decoded one at a time, since decoding triples
+/// their size.
 pub struct LockRows {
     pub clock: Time,
     pub revision: Revision,
-    /// Whether the cut has left some out.
+    /// Whether the read's limit has left some keys out.
     pub more: bool,
     rows: VecDeque<PgRow>,
 }
@@ -95,12 +96,12 @@ impl Store {
         namespace: &Namespace,
         selection: &Selection,
         after: Option<&Key>,
-        cut: Option<Cut>,
+        read_limit: Option<ReadLimit>,
     ) -> Result<LockRows, Error> {
         let call = read_locks(namespace, selection, after)
-            .with("p_limit", cut.map(|cut| cut.keys as i64))
-            .with("p_bytes", cut.map(|cut| cut.bytes as i64));
-        let deadline = if cut.is_some() { DEADLINE } else { SNAPSHOT_DEADLINE };
+            .with("p_limit", read_limit.map(|read_limit| read_limit.keys as i64))
+            .with("p_bytes", read_limit.map(|read_limit| read_limit.bytes as i64));
+        let deadline = if read_limit.is_some() { DEADLINE } else { SNAPSHOT_DEADLINE };
         let mut rows = self.read(call.select(), deadline).await?;
         let last = rows.pop().ok_or(sqlx::Error::RowNotFound)?;
         Ok(LockRows {
@@ -111,7 +112,7 @@ impl Store {
         })
     }
 
-    /// About how many bytes `locks` would hold with no cut.
+    /// About how many bytes `locks` would hold with no limit.
     pub async fn size(&self, namespace: &Namespace, selection: &Selection) -> Result<usize, Error> {
         let query = format!(
             "SELECT sum({ROW_BYTES} + coalesce(octet_length(state), 0) + coalesce(octet_length(waiters), 0))
@@ -123,14 +124,14 @@ impl Store {
         Ok(row.try_get::<i64, _>(0)? as usize)
     }
 
-    /// The places of those that are no longer at the revision given: a key by its version, or with
-    /// no key a namespace by its counter.
+    /// The indexes of the items that are no longer at the revision given. An item is a key with its
+    /// version, or else a namespace with its revision.
     pub async fn changed(
         &self,
         known: &[(Namespace, Option<Key>, Revision)],
     ) -> Result<Vec<usize>, Error> {
         let keys = known.iter().map(|(_, key, _)| key.as_ref().map_or("", Key::as_str));
-        let call = Call::of("changed")
+        let call = SqlCall::of("changed")
             .with("p_namespaces", Value::texts(known.iter().map(|(name, ..)| name.as_str())))
             .with("p_keys", Value::texts(keys))
             .with("p_revisions", Value::Bigints(known.iter().map(|(.., at)| at.0).collect()));
@@ -139,14 +140,14 @@ impl Store {
     }
 
     pub async fn namespaces(&self, after: &str, limit: usize) -> Result<Vec<Namespace>, Error> {
-        let call = Call::of("namespaces_after").with("p_name", after);
+        let call = SqlCall::of("namespaces_after").with("p_name", after);
         let query = format!("SELECT name AS namespace FROM {call} LIMIT {limit}");
         self.read(query, DEADLINE).await?.iter().map(namespace).collect()
     }
 }
 
-fn read_locks(namespace: &Namespace, selection: &Selection, after: Option<&Key>) -> Call {
-    let call = Call::of("read_locks")
+fn read_locks(namespace: &Namespace, selection: &Selection, after: Option<&Key>) -> SqlCall {
+    let call = SqlCall::of("read_locks")
         .with("p_namespace", namespace)
         .with("p_waiters_shown", limits::WAITERS_SHOWN);
     let prefix = match selection {

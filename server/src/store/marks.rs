@@ -4,9 +4,9 @@ use sqlx::Row;
 
 use super::{
     Error, Store,
-    call::Call,
     keys::{self, prefix_end},
     pool::DEADLINE,
+    sql_call::SqlCall,
 };
 use crate::rules::{Key, Namespace, Time};
 
@@ -24,7 +24,8 @@ pub struct MarkPage {
 }
 
 impl Store {
-    /// Those that are still done, of the `limit` rows that follow `after`.
+    /// Reads the `limit` rows that follow `after`, and returns the marks among them that have not
+    /// lapsed.
     pub async fn marks(
         &self,
         namespace: &Namespace,
@@ -37,7 +38,7 @@ impl Store {
         let (after_key, after_mark) = after.unwrap_or_default().max(first);
         let key_end = key.map(|key| format!("{}\u{1}", key.as_str()));
         let before = key_end.into_iter().fold(prefix_end(prefix), String::min);
-        let call = Call::of("read_marks")
+        let call = SqlCall::of("read_marks")
             .with("p_namespace", namespace)
             .with("p_key", after_key)
             .with("p_mark", after_mark)

@@ -3,27 +3,27 @@
 //! A statement that takes locks runs to its commit without hearing from this server again, so a
 //! server that freezes holds up no other.
 
-mod call;
 mod commit;
 mod error;
 mod events;
 mod evidence;
 pub mod examine;
 mod gate;
+mod heartbeat;
 mod hints;
 mod issuer_keys;
 mod jobs;
 mod keys;
+mod last_seen;
 mod load;
 mod marks;
 mod pool;
 mod recovery;
 mod schema;
 mod search;
-mod servers;
-mod sightings;
-mod turns;
+mod sql_call;
 mod upkeep;
+mod yielder;
 
 use std::{sync::Arc, time::Duration};
 
@@ -32,17 +32,17 @@ pub use error::Error;
 pub use events::EventPage;
 #[cfg(test)]
 pub use evidence::Evidence;
+pub use heartbeat::HeartbeatReply;
 pub use hints::{Hint, HintListener};
 pub use jobs::Piece;
-pub use keys::{Cut, LockRows, LockView, Selection};
+pub use keys::{LockRows, LockView, ReadLimit, Selection};
+pub use last_seen::{ReadFor, RunnerName};
 pub use load::{Load, Loaded};
 pub use marks::MarkPage;
 use pool::Pool;
 pub use recovery::Recovery;
 pub use schema::Repaired;
-pub use search::{Filter, Found, Horizon};
-pub use servers::CheckIn;
-pub use sightings::{Asker, RunnerName};
+pub use search::{Filter, Horizon, SearchPage};
 use tokio::sync::Semaphore;
 pub use upkeep::Among;
 
@@ -54,7 +54,8 @@ use crate::{
 pub struct Options {
     /// May name several hosts, of which the primary is used.
     pub source: Source,
-    /// In all. The heartbeat and LISTEN take one each, and calls share the rest.
+    /// How many connections to hold in all. The heartbeat and LISTEN take one each, and calls share
+    /// the others.
     pub connections: usize,
     /// Whether to migrate a dump of an earlier release that is restored while the server runs.
     pub migrate: bool,
@@ -70,7 +71,7 @@ struct Shared {
     connector: Arc<Connector>,
     pool: Pool,
     readers: Arc<Semaphore>,
-    pulse: servers::Pulse,
+    heartbeat: heartbeat::HeartbeatState,
     migrate: bool,
     recovery_pause: Duration,
     max_namespaces: u64,
@@ -98,7 +99,7 @@ impl Store {
             server: ServerId((uuid::Uuid::new_v4().as_u64_pair().1 >> 2) as i64 | 1),
             pool: pool(connections),
             readers: Arc::new(Semaphore::new(readers(connections))),
-            pulse: servers::Pulse::new(pool(1)),
+            heartbeat: heartbeat::HeartbeatState::new(pool(1)),
             connector,
             migrate: options.migrate,
             recovery_pause: options.recovery_pause,
@@ -110,12 +111,12 @@ impl Store {
         self.0.server
     }
 
-    /// Leaves the database that is in use, if the settings' files no longer name it.
+    /// Closes the connections to a database that the settings' files no longer name.
     pub async fn follow_settings(&self) {
         self.0.connector.follow_settings().await;
     }
 
-    /// How many connections calls may use, and how many of those reads may.
+    /// How many connections calls may use, and how many of those are open to reads.
     pub fn capacity(&self) -> (usize, usize) {
         let size = self.0.pool.connections.size;
         (size, readers(size))

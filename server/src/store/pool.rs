@@ -7,8 +7,8 @@ use tokio::time::timeout;
 
 use super::{
     Error, Store,
-    call::Call,
     gate::{Gate, SEALED},
+    sql_call::SqlCall,
 };
 pub(super) use crate::postgres::DEADLINE;
 use crate::postgres::{self, Statement};
@@ -20,14 +20,14 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    /// Runs `sql` as one transaction if the tables are whole, and returns its rows once it has
-    /// committed. After an error it may or may not have.
+    /// Runs `sql` as one transaction if the tables are complete, and returns its rows once it has
+    /// committed. After an error, the transaction may or may not have committed.
     pub async fn run(&self, sql: String, deadline: Duration) -> Result<Vec<PgRow>, Error> {
         self.gate.check()?;
         self.run_unguarded(format!("SELECT WHERE NOT {SEALED}; {sql}"), deadline).await
     }
 
-    /// For what looks at the tables or makes them, and so cannot count on their being whole.
+    /// Skips the gate and the seal, for statements that check or create the tables.
     pub async fn run_unguarded(
         &self,
         sql: String,
@@ -45,7 +45,7 @@ impl Pool {
     }
 
     /// Calls a function that takes no row lock.
-    pub async fn query(&self, call: &Call) -> Result<Vec<PgRow>, Error> {
+    pub async fn query(&self, call: &SqlCall) -> Result<Vec<PgRow>, Error> {
         self.gate.check()?;
         let statement = Statement::Frequent {
             text: &|| format!("{} WHERE {SEALED}", call.select()),
@@ -59,7 +59,7 @@ impl Pool {
     }
 
     /// Calls a function that writes, and returns one text.
-    pub async fn commit(&self, call: &Call) -> Result<PgRow, Error> {
+    pub async fn commit(&self, call: &SqlCall) -> Result<PgRow, Error> {
         self.gate.check()?;
         let statement = Statement::Frequent {
             text: &|| format!("SELECT {call}"),
@@ -84,17 +84,17 @@ impl Store {
         query: String,
         deadline: Duration,
     ) -> Result<Vec<PgRow>, Error> {
-        let turn = timeout(deadline, self.0.readers.clone().acquire_owned()).await;
-        let turn = turn.map_err(|_| Error::timeout(deadline))?;
+        let permit = timeout(deadline, self.0.readers.clone().acquire_owned()).await;
+        let permit = permit.map_err(|_| Error::timeout(deadline))?;
         let sql = format!(
             "SET LOCAL statement_timeout = {}; SET LOCAL enable_seqscan = off;
              SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off; SET LOCAL jit = off; {query}",
             deadline.as_millis() * 3 / 4
         );
-        // In a task of its own, so that a caller who hangs up does not cost a connection.
+        // The query has its own task, so that a caller who hangs up does not cost a connection.
         let store = self.clone();
         let task = tokio::spawn(async move {
-            let _turn = turn;
+            let _permit = permit;
             store.0.pool.run(sql, deadline).await
         });
         task.await.map_err(|_| sqlx::Error::WorkerCrashed)?

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sqlx::Row;
 
-use super::{Error, Store, call::Call};
+use super::{Error, Store, sql_call::SqlCall};
 use crate::rules::Time;
 
 pub struct Recovery {
@@ -14,9 +14,9 @@ pub struct Recovery {
 }
 
 impl Store {
-    /// Why a restore of this database might look like a plain restart, if it might.
+    /// Why a restore of this database might look like a plain restart. None if it would be noticed.
     pub async fn blind_spot(&self) -> Result<Option<String>, Error> {
-        Ok(self.0.pool.run_for_row(Call::of("blind_spot").select()).await?.try_get(0)?)
+        Ok(self.0.pool.run_for_row(SqlCall::of("blind_spot").select()).await?.try_get(0)?)
     }
 
     pub async fn start_recovery(
@@ -25,8 +25,8 @@ impl Store {
         reason: &str,
     ) -> Result<Recovery, Error> {
         let recovery = self.pause_grants(pause.unwrap_or(self.0.recovery_pause), reason).await?;
-        // A failover that loses the pause then loses a heartbeat too, and so is noticed.
-        self.beat_out_of_turn().await?;
+        // A failover that loses the pause then loses this heartbeat too, and so is noticed.
+        self.extra_heartbeat().await?;
         Ok(recovery)
     }
 
@@ -35,14 +35,14 @@ impl Store {
         pause: Duration,
         reason: &str,
     ) -> Result<Recovery, Error> {
-        let call = Call::of("start_recovery").with("p_pause", pause).with("p_reason", reason);
+        let call = SqlCall::of("start_recovery").with("p_pause", pause).with("p_reason", reason);
         self.recovery_after(&call.select()).await
     }
 
     pub async fn end_recovery(&self) -> Result<Recovery, Error> {
-        // A pause that is due begins first, or it would outlast this call.
-        self.beat_out_of_turn().await?;
-        self.recovery_after(&Call::of("end_recovery").select()).await
+        // The heartbeat starts any pause that is due, which would otherwise begin after this call.
+        self.extra_heartbeat().await?;
+        self.recovery_after(&SqlCall::of("end_recovery").select()).await
     }
 
     pub async fn recovery(&self) -> Result<Recovery, Error> {

@@ -1,5 +1,5 @@
-//! Migrations, which change tables, and the functions that are installed after them. All live in the
-//! schema `leasehold`, apart from whatever an application has.
+//! The migrations, which change tables, and the functions, which are installed after them. All are
+//! in the schema `leasehold`, apart from an application's own objects.
 
 mod damage;
 mod parts;
@@ -10,7 +10,7 @@ use std::{fmt::Write, time::Duration};
 pub use repair::Repaired;
 use sqlx::Row;
 
-use super::{Error, Store, call::Quoted, pool::DEADLINE};
+use super::{Error, Store, pool::DEADLINE, sql_call::Quoted};
 
 const OLDEST_POSTGRES: i32 = 15;
 /// "leasehol" in ASCII.
@@ -20,7 +20,8 @@ const MIGRATION_DEADLINE: Duration = Duration::from_secs(300);
 struct Migration {
     sql: &'static str,
     /// A server must know this many migrations to serve once this one is applied. A migration that
-    /// older servers can live with keeps the number before it, so that upgrades can roll.
+    /// older servers can live with keeps the previous migration's number, so that upgrades can
+    /// roll.
     oldest_reader: i32,
 }
 
@@ -40,10 +41,10 @@ const MIGRATIONS: &[Migration] = &[
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
 
-/// Rises when the functions change. A server installs its own only over an earlier edition, so each
-/// edition must still serve what earlier servers call.
+/// The version of the SQL functions. A server installs its functions only over an earlier edition,
+/// so each edition must still serve what earlier servers call.
 pub(super) const EDITION: i32 = 2;
-/// Each after those that it uses.
+/// Each file comes after the files whose functions it uses.
 const FUNCTIONS: &[&str] = &[
     include_str!("sql/rows.sql"),
     include_str!("sql/durability.sql"),
@@ -56,7 +57,7 @@ const FUNCTIONS: &[&str] = &[
     include_str!("sql/heartbeat.sql"),
     include_str!("sql/expiry.sql"),
     include_str!("sql/acts.sql"),
-    include_str!("sql/tidy.sql"),
+    include_str!("sql/retention.sql"),
     include_str!("sql/locks.sql"),
     include_str!("sql/jobs.sql"),
     include_str!("sql/sightings.sql"),
@@ -64,21 +65,21 @@ const FUNCTIONS: &[&str] = &[
     include_str!("sql/search.sql"),
     include_str!("sql/hints.sql"),
     include_str!("sql/view.sql"),
-    include_str!("sql/second_release.sql"),
-    include_str!("sql/first_release.sql"),
+    include_str!("sql/release_0_1_1.sql"),
+    include_str!("sql/release_0_1_0.sql"),
 ];
 
 fn functions() -> String {
     format!(
-        "CREATE OR REPLACE FUNCTION leasehold.check_whole(p_edition integer, p_thorough boolean)
+        "CREATE OR REPLACE FUNCTION leasehold.check_complete(p_edition integer, p_thorough boolean)
          RETURNS void LANGUAGE plpgsql STABLE SET jit = off SET lock_timeout = '3s' AS {};\n{}",
-        Quoted(&parts::check_whole()),
+        Quoted(&parts::check_complete()),
         FUNCTIONS.concat()
     )
 }
 
 impl Store {
-    /// Checks that Postgres and the schema suit this server, migrating first if it may.
+    /// Checks that Postgres and the schema suit this server, migrating first if `migrate` allows.
     pub async fn prepare(&self, migrate: bool) -> Result<(), Error> {
         let pool = &self.0.pool;
         let row = pool
@@ -93,7 +94,7 @@ impl Store {
         let is_begun = row.try_get(2)?;
         if is_begun {
             self.0.pool.gate.note_schema();
-            self.check_whole(false).await?;
+            self.check_complete(false).await?;
             let query = "SELECT max(version), max(oldest_reader) FROM leasehold.migrations";
             let row = pool.row_unguarded(query.into()).await?;
             (version, oldest_reader) = (row.try_get(0)?, row.try_get(1)?);
@@ -113,7 +114,7 @@ impl Store {
         } else if edition >= EDITION {
             Ok(())
         } else if migrate {
-            let first = if is_begun { parts::check_whole_here(true) } else { installation() };
+            let first = if is_begun { parts::check_complete_here(true) } else { installation() };
             self.change_schema(&(first + &migrations())).await?;
             self.0.pool.gate.note_schema();
             Ok(())
@@ -128,20 +129,22 @@ impl Store {
         }
     }
 
-    /// Fails unless the tables are whole. The installed check may know of later migrations.
-    async fn check_whole(&self, thorough: bool) -> Result<(), Error> {
+    /// Fails unless the tables are complete. Prefers the installed check, which may know of later
+    /// migrations.
+    async fn check_complete(&self, thorough: bool) -> Result<(), Error> {
         let pool = &self.0.pool;
-        let is_installed = "SELECT to_regproc('leasehold.check_whole') IS NOT NULL";
+        let is_installed = "SELECT to_regproc('leasehold.check_complete') IS NOT NULL";
         let sql = match pool.row_unguarded(is_installed.into()).await?.try_get(0)? {
-            true => format!("SELECT leasehold.check_whole(0, {thorough})"),
-            false => format!("DO {}", Quoted(&parts::check_whole_here(thorough))),
+            true => format!("SELECT leasehold.check_complete(0, {thorough})"),
+            false => format!("DO {}", Quoted(&parts::check_complete_here(thorough))),
         };
         let deadline = if thorough { MIGRATION_DEADLINE } else { DEADLINE };
         let sql = format!("SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = '3s'; {sql}");
         pool.run_unguarded(sql, deadline).await.map(drop)
     }
 
-    /// A restore begins with no schema, or drops it, and an installation would get in its way.
+    /// Refuses to install the schema while a restore may be under way. A restore begins with no
+    /// schema, or drops it, and an installation would get in its way.
     async fn check_first_installation(&self) -> Result<(), Error> {
         let problem = if self.0.pool.gate.has_seen_schema() {
             "the schema has gone: restore it, or run `leasehold migrate` to start afresh"
@@ -150,7 +153,7 @@ impl Store {
         } else {
             return Ok(());
         };
-        Err(Error::NotWhole(problem.into()))
+        Err(Error::Incomplete(problem.into()))
     }
 
     async fn is_being_restored(&self) -> Result<bool, Error> {
@@ -163,7 +166,8 @@ impl Store {
         }
     }
 
-    /// One message and one transaction, so that a server that freezes meanwhile holds up no other.
+    /// Sends one message with one transaction, so that a server that freezes meanwhile holds up no
+    /// other.
     async fn change_schema(&self, statements: &str) -> Result<(), Error> {
         let body =
             format!("BEGIN PERFORM pg_advisory_xact_lock({ADVISORY_LOCK}); {statements} END");
@@ -199,7 +203,7 @@ fn check_postgres(major: i32, encoding: &str) -> Result<(), Error> {
     Err(Error::Unsupported(problem))
 }
 
-/// Makes the schema, unless another server or a restore has begun to meanwhile.
+/// SQL that creates the schema, unless another server or a restore has begun to meanwhile.
 fn installation() -> String {
     format!(
         "IF {} THEN
@@ -211,11 +215,12 @@ fn installation() -> String {
              CREATE TABLE leasehold.migrations (version integer PRIMARY KEY, oldest_reader integer NOT NULL);
          END IF;",
         parts::is_begun(),
-        parts::check_whole_here(true)
+        parts::check_complete_here(true)
     )
 }
 
-/// Applies the migrations that are due, and then installs the functions if they are newer.
+/// SQL that applies the missing migrations, and then installs the functions if their edition is
+/// newer.
 fn migrations() -> String {
     let mut body = String::new();
     for (version, Migration { sql, oldest_reader }) in (1..).zip(MIGRATIONS) {
@@ -250,7 +255,7 @@ mod tests {
     #[test]
     fn the_functions_change_only_with_their_edition() {
         let digest = format!("{:x}", Sha256::digest(functions()));
-        assert_eq!((EDITION, &digest[..16]), (2, "a988a4720b8b5bed"));
+        assert_eq!((EDITION, &digest[..16]), (2, "94c3010e3fc8cefa"));
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! Searches of the history. Each does a bounded amount of work, and says where to go on from.
+//! Searches of the history. Each page does a bounded amount of work, and says where the next
+//! starts.
 
 use std::ops::Range;
 
@@ -7,16 +8,16 @@ use sqlx::Row;
 
 use super::{
     Error, Store,
-    call::{Call, Value},
     events::{decode, lines},
     pool::DEADLINE,
+    sql_call::{SqlCall, Value},
 };
 use crate::{
     limits,
     rules::{Event, EventKind, Key, Namespace, Revision, Text, Time},
 };
 
-/// An event must pass all of it.
+/// An event must pass every field of the filter.
 pub struct Filter {
     pub key: Option<Key>,
     pub prefix: String,
@@ -26,18 +27,20 @@ pub struct Filter {
     pub actor: Option<Text>,
 }
 
-/// Newest first.
+/// Events, newest first.
 #[derive(Default)]
-pub struct Found {
+pub struct SearchPage {
     pub events: Vec<Event>,
-    /// Where to go on from, if there may be more.
+    /// The revision at which the next page starts, if there may be more.
     pub next: Option<Revision>,
 }
 
-/// The time from which a namespace's history is whole, and why it is not before.
+/// The time from which a namespace's history has no gap, and why it has nothing reliable before.
 #[derive(Clone, Copy)]
 pub enum Horizon {
+    /// The namespace does not exist.
     Unused,
+    /// The namespace was created then, or earlier events have been trimmed.
     Begins(Time),
     /// The database failed over or was restored, and may have lost commits.
     Rewound(Time),
@@ -68,8 +71,9 @@ impl Filter {
         self.times.end == Time::NEVER && self.kinds.is_empty() && self.actor.is_none()
     }
 
-    /// LIKE patterns for a stored event: it matches all of the first list, and any of the second.
-    /// A lease's metadata can match the actor's, so `passes` has the last word.
+    /// LIKE patterns for a stored event, which must match all of the first list and any of the
+    /// second. A lease's metadata can match the actor's pattern, so `passes` checks each event
+    /// again.
     fn patterns(&self) -> Result<[Vec<String>; 2], Error> {
         let mut all = Vec::new();
         if let Some(key) = &self.key {
@@ -105,45 +109,47 @@ fn stored(value: &impl Serialize) -> Result<String, Error> {
 }
 
 impl Store {
-    /// Up to `limit` events, starting with the revision `from`. Operators' acts go on past the rest.
+    /// Up to `limit` events, backwards from the revision `from`. Past the oldest event that is
+    /// kept, the search goes on through the table of operators' acts.
     pub async fn search(
         &self,
         namespace: &Namespace,
         filter: &Filter,
         mut from: Option<Revision>,
         limit: usize,
-    ) -> Result<Found, Error> {
-        let Some(key) = &filter.key else { return self.sift(namespace, filter, from, limit).await };
+    ) -> Result<SearchPage, Error> {
+        let Some(key) = &filter.key else { return self.scan(namespace, filter, from, limit).await };
         if from.is_none() && filter.times.end != Time::NEVER {
             from = self.grant_after(namespace, key, filter.times.end).await?.map(|it| it.revision);
         }
         let steps = if filter.passes_a_whole_chain() { limit } else { limits::PAGE_SIZE };
-        let mut found = Found::default();
+        let mut page = SearchPage::default();
         for (step, event) in (0..).zip(self.key_history(namespace, key, from, steps + 1).await?) {
             let is_wanted = filter.passes(&event);
             if event.revision.0 <= filter.times.start.0 {
-                return Ok(found);
-            } else if step == steps || (is_wanted && found.events.len() == limit) {
-                return Ok(Found { next: Some(event.revision), ..found });
+                return Ok(page);
+            } else if step == steps || (is_wanted && page.events.len() == limit) {
+                return Ok(SearchPage { next: Some(event.revision), ..page });
             }
             from = Some(Revision(event.revision.0 - 1));
-            found.events.extend(is_wanted.then_some(event));
+            page.events.extend(is_wanted.then_some(event));
         }
-        let acts = self.sift(namespace, filter, from, limit - found.events.len()).await?;
-        found.events.extend(acts.events);
-        Ok(Found { next: acts.next, ..found })
+        let operator_acts = self.scan(namespace, filter, from, limit - page.events.len()).await?;
+        page.events.extend(operator_acts.events);
+        Ok(SearchPage { next: operator_acts.next, ..page })
     }
 
-    /// Reads the namespace's events and then its acts. For one key it reads only the acts.
-    async fn sift(
+    /// Scans the namespace's events, and then its operators' acts. With a key in the filter it
+    /// scans only the acts, since `search` has followed the key's chain of events.
+    async fn scan(
         &self,
         namespace: &Namespace,
         filter: &Filter,
         from: Option<Revision>,
         limit: usize,
-    ) -> Result<Found, Error> {
+    ) -> Result<SearchPage, Error> {
         let [all, any] = filter.patterns()?;
-        let call = Call::of("search_events")
+        let call = SqlCall::of("search_events")
             .with("p_namespace", namespace)
             .with("p_from", from.map_or(i64::MAX, |from| from.0))
             .with("p_since", filter.times.start)
@@ -154,30 +160,29 @@ impl Store {
             .with("p_only_acts", filter.key.is_some())
             .with("p_limit", limit)
             .with("p_bytes", limits::SEARCH_BYTES);
-        let mut found = Found::default();
+        let mut page = SearchPage::default();
         for row in self.read(call.select(), DEADLINE).await? {
             let revision = row.try_get(0)?;
             match row.try_get(3)? {
                 Some(line) => {
-                    found
-                        .events
+                    page.events
                         .extend(decode(&row, revision, line)?.filter(|it| filter.passes(it)));
                 }
-                None => found.next = Some(Revision(revision)),
+                None => page.next = Some(Revision(revision)),
             }
         }
-        Ok(found)
+        Ok(page)
     }
 
-    /// A grant of the key soon after `time`, if one is quickly found. A walk back to that time can
-    /// start there, and so skip all that a busy key has done since.
+    /// A grant of the key soon after `time`, if one is quickly found. A walk back along the key's
+    /// chain to `time` can start at that grant, and so skip all that a busy key has done since.
     pub async fn grant_after(
         &self,
         namespace: &Namespace,
         key: &Key,
         time: Time,
     ) -> Result<Option<Event>, Error> {
-        let call = Call::of("first_commit_like")
+        let call = SqlCall::of("first_commit_like")
             .with("p_namespace", namespace)
             .with("p_after", time + limits::COMMIT_LAG)
             .with("p_pattern", format!(r#"%,{{"k":{},"y":"acquired"%"#, stored(key)?).as_str())
@@ -195,7 +200,7 @@ impl Store {
 
     /// Revisions stand for times here: no event's time is above its revision.
     pub async fn horizon(&self, namespace: &Namespace) -> Result<Horizon, Error> {
-        let call = Call::of("namespace_row").with("p_name", namespace);
+        let call = SqlCall::of("namespace_row").with("p_name", namespace);
         let query = format!("SELECT greatest(born, trimmed), history_start FROM {call}");
         let Some(row) = self.read(query, DEADLINE).await?.pop() else { return Ok(Horizon::Unused) };
         let (begins, continues) = (Time(row.try_get(0)?), Time(row.try_get(1)?));

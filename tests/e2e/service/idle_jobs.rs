@@ -181,7 +181,7 @@ async fn a_server_that_has_lost_its_database_fails_a_resting_poll() {
 async fn old_sightings_are_deleted() {
     let Cluster { servers: _servers, database } = Cluster::start(1).await;
     let note =
-        |age| format!("SELECT leasehold.note_sightings(1, {age}, '{{n}}', '{{j}}', '{{r}}')");
+        |age| format!("SELECT leasehold.write_last_seen(1, {age}, '{{n}}', '{{j}}', '{{r}}')");
     database.execute(&note(180_000_000)).await;
     database.execute(&note(0)).await;
 

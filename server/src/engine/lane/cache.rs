@@ -71,9 +71,7 @@ impl Cache {
         if !lock.line.is_all_with(server, lock.record.waiting) || lock.record.job.is_some() {
             return;
         }
-        if self.weight > MAX_WEIGHT
-            || self.newer_since.is_none_or(|newer_since| now - newer_since > MAX_AGE)
-        {
+        if self.weight > MAX_WEIGHT || self.newer_since.is_none_or(|since| now - since > MAX_AGE) {
             std::mem::swap(&mut self.newer, &mut self.older);
             self.newer.clear();
             (self.weight, self.newer_since) = (0, Some(now));

@@ -26,8 +26,8 @@ const MAX_AGE_LOADED: Duration = limits::COMMIT_LAG;
 const MAX_AGE_OPTIMISTIC: Duration = Duration::from_millis(250);
 /// After this many conflicts a call reserves its keys: briefly at first, then for longer. A server
 /// that keeps winning needs no load, so it could otherwise starve a Renew on another server. With 8
-/// clients sharing a key through the other server, reservations cut the slowest Renew from 110–300
-/// ms to 12–14 ms.
+/// clients sharing a key through the other server, reservations cut the slowest Renew from
+/// 110–300 ms to 12–14 ms.
 const CONFLICTS_TO_RESERVE: u32 = 3;
 const RESERVE_STEP: Duration = Duration::from_millis(10);
 const RESERVE_MOST: Duration = Duration::from_millis(200);

@@ -201,7 +201,7 @@ impl Lane {
 
     fn quarantine(&mut self, id: CallId, now: Instant) {
         let Some(call) = self.calls.get_mut(&id) else { return };
-        // By then any lease that it would undo has run out, and `review_lines` finds any row.
+        // By then any lease of the call has run out, and `review_lines` finds any row.
         if now > call.received + limits::MAX_WAIT {
             self.remove(id);
             return;

@@ -87,17 +87,6 @@ pub(super) struct Lane {
 
 impl Lane {
     pub fn new(server: ServerId, max_waiters: u32, call_ids: CallIds) -> Self {
-        let (
-            calls,
-            holder_queue,
-            ordinary_queue,
-            give_back_queue,
-            waiters,
-            cache,
-            postponed,
-            wait_ends,
-            to_recheck,
-        ) = Default::default();
         Self {
             server,
             line_limits: LineLimits {
@@ -107,16 +96,16 @@ impl Lane {
             },
             extra_rows: Default::default(),
             call_ids,
-            calls,
-            holder_queue,
-            ordinary_queue,
-            give_back_queue,
+            calls: Default::default(),
+            holder_queue: Default::default(),
+            ordinary_queue: Default::default(),
+            give_back_queue: Default::default(),
             round_keys: queue::ROUND_KEYS,
-            waiters,
-            cache,
-            postponed,
-            wait_ends,
-            to_recheck,
+            waiters: Default::default(),
+            cache: Default::default(),
+            postponed: Default::default(),
+            wait_ends: Default::default(),
+            to_recheck: Default::default(),
             holders_only: false,
             truncated_loads: 0,
             closed: false,

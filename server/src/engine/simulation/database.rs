@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::roster::{Beat, Bug, HeartbeatReply, Roster};
+use super::roster::{Bug, Heartbeat, HeartbeatReply, Roster};
 use crate::{
     limits,
     rules::{tests::Ledger, *},
@@ -113,8 +113,13 @@ impl Database {
         self.rewound = clock;
     }
 
-    pub fn check_in(&mut self, beat: &Beat, clock: Time, pause: Duration) -> HeartbeatReply {
-        let answer = self.tables.roster.beat(beat, clock, pause, self.bug);
+    pub fn heartbeat(
+        &mut self,
+        heartbeat: &Heartbeat,
+        clock: Time,
+        pause: Duration,
+    ) -> HeartbeatReply {
+        let answer = self.tables.roster.heartbeat(heartbeat, clock, pause, self.bug);
         if answer.found_a_loss {
             self.rewound = clock;
         }

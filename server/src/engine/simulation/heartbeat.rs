@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::{Simulation, roster::Beat, server::Server};
+use super::{Simulation, roster::Heartbeat, server::Server};
 use crate::{
     engine::upkeep::{CUT_OFF_AFTER, heartbeat_interval},
     limits,
 };
 
 impl Simulation {
-    pub(super) fn beat(&mut self, at: usize) {
+    pub(super) fn heartbeat(&mut self, at: usize) {
         let Server { id: server, seat, cut_off_until, slow_until, .. } = self.servers[at];
         let slowness =
             if self.elapsed < slow_until { self.millis(1500..2900) } else { Duration::ZERO };
@@ -21,21 +21,22 @@ impl Simulation {
             });
         }
         let sent = self.now();
-        let beat = Beat { server, seat, evidence: self.servers[at].evidence.clone() };
+        let heartbeat = Heartbeat { server, seat, evidence: self.servers[at].evidence.clone() };
         let at_most = self.servers[at].lane.redirected_rows_deadline(sent);
         let at_most = self.clock() + (at_most.unwrap_or(sent + limits::LONGEST_HOLD_UP) - sent);
         // The heartbeat reaches the database even if its server has crashed meanwhile.
         self.after(delay, move |this| {
             let (now, clock) = (this.now(), this.clock());
             let alive_until = now + this.database.keep_alive(server, clock, at_most).since(clock);
-            let answer = this.database.check_in(&beat, clock, this.pause);
+            let answer = this.database.heartbeat(&heartbeat, clock, this.pause);
             let on_response = move |this: &mut Self| {
                 let (now, Server { lane, evidence, .. }) = (this.now(), &mut this.servers[at]);
                 lane.heartbeat_succeeded(alive_until);
-                evidence.accept_beat(&beat.evidence, answer.beat, answer.era);
-                let is_fast = answer.some_apply || lane.redirected_rows_deadline(now).is_some();
+                evidence.accept_heartbeat(&heartbeat.evidence, answer.heartbeat, answer.era);
+                let is_fast =
+                    answer.any_awaits_admission || lane.redirected_rows_deadline(now).is_some();
                 let next = if answer.is_witness { now } else { sent + heartbeat_interval(is_fast) };
-                this.on_server(at, next - now, move |this| this.beat(at));
+                this.on_server(at, next - now, move |this| this.heartbeat(at));
             };
             this.on_process(at, server, Duration::ZERO, Box::new(on_response));
         });

@@ -32,25 +32,25 @@ struct Row {
 pub struct Roster {
     rows: BTreeMap<i64, Row>,
     /// Each server's last heartbeat number, and until when that heartbeat keeps the server alive.
-    beats: BTreeMap<i64, (i64, Time)>,
+    heartbeats: BTreeMap<i64, (i64, Time)>,
     witnesses: BTreeSet<i64>,
     survived: Revision,
     pub era: i64,
     pub paused_until: Time,
 }
 
-pub struct Beat {
+pub struct Heartbeat {
     pub server: ServerId,
     pub seat: u64,
     pub evidence: Evidence,
 }
 
 pub struct HeartbeatReply {
-    pub beat: i64,
+    pub heartbeat: i64,
     pub era: i64,
     pub found_a_loss: bool,
     pub is_witness: bool,
-    pub some_apply: bool,
+    pub any_awaits_admission: bool,
 }
 
 impl Roster {
@@ -82,16 +82,16 @@ impl Roster {
         }
     }
 
-    pub fn beat(
+    pub fn heartbeat(
         &mut self,
-        beat: &Beat,
+        heartbeat: &Heartbeat,
         clock: Time,
         pause: Duration,
         bug: Option<Bug>,
     ) -> HeartbeatReply {
-        let (id, evidence) = (beat.server.0, &beat.evidence);
-        let before = self.beats.get(&id).map_or(0, |(number, _)| *number);
-        let found_a_loss = evidence.beat > before
+        let (id, evidence) = (heartbeat.server.0, &heartbeat.evidence);
+        let before = self.heartbeats.get(&id).map_or(0, |(number, _)| *number);
+        let found_a_loss = evidence.heartbeat > before
             || (evidence.commits.iter())
                 .any(|(&(_, era), &revision)| era != self.era && revision > self.survived);
         if found_a_loss {
@@ -99,15 +99,20 @@ impl Roster {
         } else if evidence.era == self.era {
             self.bear_witness(id, clock, bug);
         }
-        let number = before.max(evidence.beat).max(self.era) + 1;
-        self.beats.insert(id, (number, clock + limits::SERVER_LIFE));
-        self.keep_roster(beat, evidence.beat > 0 && number == evidence.beat + 1, clock, bug);
+        let number = before.max(evidence.heartbeat).max(self.era) + 1;
+        self.heartbeats.insert(id, (number, clock + limits::SERVER_LIFE));
+        self.keep_roster(
+            heartbeat,
+            evidence.heartbeat > 0 && number == evidence.heartbeat + 1,
+            clock,
+            bug,
+        );
         HeartbeatReply {
-            beat: number,
+            heartbeat: number,
             era: self.era,
             found_a_loss,
             is_witness: self.witnesses.contains(&id),
-            some_apply: self.rows.values().any(|row| !row.admitted),
+            any_awaits_admission: self.rows.values().any(|row| !row.admitted),
         }
     }
 
@@ -127,14 +132,20 @@ impl Roster {
         }
     }
 
-    fn keep_roster(&mut self, beat: &Beat, got_last_reply: bool, clock: Time, bug: Option<Bug>) {
-        let id = beat.server.0;
-        let has_ended = |row: &Row| beat.evidence.beat == 0 && row.seat == beat.seat;
+    fn keep_roster(
+        &mut self,
+        heartbeat: &Heartbeat,
+        got_last_reply: bool,
+        clock: Time,
+        bug: Option<Bug>,
+    ) {
+        let id = heartbeat.server.0;
+        let has_ended = |row: &Row| heartbeat.evidence.heartbeat == 0 && row.seat == heartbeat.seat;
         let admitted = || self.rows.iter().filter(|(_, row)| row.admitted);
         let needs_no_sponsor = admitted().any(|(_, row)| has_ended(row))
             || admitted().all(|(&other, _)| self.silence(other, clock) >= VOUCHING_TIME)
             || bug == Some(Bug::AdmitsWithNoSponsor);
-        let own = self.rows.entry(id).or_insert(Row { seat: beat.seat, ..Row::default() });
+        let own = self.rows.entry(id).or_insert(Row { seat: heartbeat.seat, ..Row::default() });
         own.admitted |= needs_no_sponsor;
         if !own.admitted {
             return;
@@ -150,6 +161,6 @@ impl Roster {
     }
 
     fn silence(&self, id: i64, clock: Time) -> Duration {
-        clock.since(self.beats[&id].1)
+        clock.since(self.heartbeats[&id].1)
     }
 }

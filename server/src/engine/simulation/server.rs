@@ -100,7 +100,7 @@ impl Simulation {
 
     pub(super) fn boot(&mut self, at: usize) {
         self.database.keep_alive(self.servers[at].id, self.clock(), Time::NEVER);
-        self.on_server(at, Duration::ZERO, move |this| this.beat(at));
+        self.on_server(at, Duration::ZERO, move |this| this.heartbeat(at));
         self.upkeep(at, 0);
     }
 
@@ -346,7 +346,7 @@ impl Simulation {
             if let Committed::Done { base, clock, .. } = done {
                 let namespace = Namespace::new("default").unwrap();
                 if !this.servers[at].evidence.accept_commit(&namespace, era, base) {
-                    return this.fail(at, round.calls(), store::Error::Outlived, Duration::ZERO);
+                    return this.fail(at, round.calls(), store::Error::EraEnded, Duration::ZERO);
                 }
                 this.answered.add(&this.database, base, clock);
             }

@@ -13,7 +13,7 @@ use tokio::time::{sleep_until, timeout_at};
 use crate::{
     engine::Engine,
     limits,
-    store::{self, CheckIn},
+    store::{self, HeartbeatReply},
 };
 
 /// A server whose heartbeats fail for this long is cut off. It redirects its waiters, so that they
@@ -37,20 +37,20 @@ impl Engine {
         loop {
             let sent = Instant::now();
             let at_most = self.redirected_rows_deadline().unwrap_or(sent + limits::LONGEST_HOLD_UP);
-            let mut check_in = pin!(self.0.store.check_in(at_most, failing_since.is_some()));
+            let mut reply = pin!(self.0.store.heartbeat(at_most, failing_since.is_some()));
             let cut_off = *failing_since.get_or_insert(sent) + CUT_OFF_AFTER;
-            let check_in = match timeout_at(cut_off.into(), &mut check_in).await {
-                Ok(check_in) => check_in,
+            let reply = match timeout_at(cut_off.into(), &mut reply).await {
+                Ok(reply) => reply,
                 Err(_) => {
                     self.with_every_lane(|lane| lane.redirect_waiters(Instant::now()));
-                    check_in.await
+                    reply.await
                 }
             };
-            match &check_in {
-                Ok(check_in) => {
+            match &reply {
+                Ok(reply) => {
                     failing_since = None;
-                    self.apply_heartbeat(check_in);
-                    if std::mem::replace(&mut was_admitted, check_in.is_admitted) && !was_admitted {
+                    self.apply_heartbeat(reply);
+                    if std::mem::replace(&mut was_admitted, reply.is_admitted) && !was_admitted {
                         tracing::info!("{}", store::Error::NotAdmitted);
                     }
                     if warnings.drain().next().is_some() {
@@ -65,19 +65,20 @@ impl Engine {
                     });
                 }
             }
-            let ready = check_in.as_ref().is_ok_and(|check_in| check_in.is_admitted);
+            let ready = reply.as_ref().is_ok_and(|reply| reply.is_admitted);
             self.0.ready.send_if_modified(|was| std::mem::replace(was, ready) != ready);
-            let some_apply = check_in.is_ok_and(|check_in| check_in.some_apply);
-            let is_fast = !ready || some_apply || self.redirected_rows_deadline().is_some();
+            let any_awaits_admission = reply.is_ok_and(|reply| reply.any_awaits_admission);
+            let is_fast =
+                !ready || any_awaits_admission || self.redirected_rows_deadline().is_some();
             sleep_until((sent + heartbeat_interval(is_fast)).into()).await;
         }
     }
 
-    fn apply_heartbeat(&self, check_in: &CheckIn) {
-        self.with_every_lane(|lane| lane.heartbeat_succeeded(check_in.alive_until));
+    fn apply_heartbeat(&self, reply: &HeartbeatReply) {
+        self.with_every_lane(|lane| lane.heartbeat_succeeded(reply.alive_until));
         self.0.started.store(true, Relaxed);
-        self.0.hints.others_watch.store(check_in.others_watch, Relaxed);
-        if self.0.paused.swap(check_in.paused, Relaxed) && !check_in.paused {
+        self.0.hints.others_watch.store(reply.others_watch, Relaxed);
+        if self.0.paused.swap(reply.paused, Relaxed) && !reply.paused {
             tracing::info!("grants have resumed");
         }
     }

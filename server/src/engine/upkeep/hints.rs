@@ -32,7 +32,7 @@ const EVENT_HINT_GAP: Duration = Duration::from_millis(3);
 const ECHO_EVERY: Duration = Duration::from_secs(15);
 const ECHO_WITHIN: Duration = Duration::from_secs(2);
 const RECONNECT_AFTER: Duration = Duration::from_millis(250);
-/// How often a server that hears no hints finds out whether that has changed.
+/// How often a server that gets no hints finds out whether that has changed.
 const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(60);
 const OUTBOX_SIZE: usize = 10_000;
 

@@ -56,7 +56,7 @@ impl Engine {
         self.spawn(self.clone().delete_lapsed());
         self.spawn(self.clone().trim_history());
         self.spawn(self.clone().refresh_job_stats());
-        self.spawn(self.clone().write_last_seen());
+        self.spawn(self.clone().flush_last_seen());
         self.spawn(self.clone().expire_poll_cache());
         self.spawn(self.clone().poll_versions());
         self.spawn(self.clone().send_hints());

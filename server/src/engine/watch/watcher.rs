@@ -15,7 +15,7 @@ use crate::{
     limits,
     rules::{Event, Namespace, Revision},
     shares::Permit,
-    store::{Cut, LockRows, Selection},
+    store::{LockRows, ReadLimit, Selection},
 };
 
 /// An idle stream sends an empty update this often. The API calls that a heartbeat.
@@ -32,7 +32,7 @@ pub type Weigh<'a> = &'a (dyn Fn(&SharedEvent) -> usize + Sync);
 pub enum Update {
     /// Keep the permit until the rows are dropped. A small snapshot needs none.
     Snapshot(LockRows, Option<MemoryPermit>),
-    /// The snapshot is still waiting for memory.
+    /// The snapshot is still waiting for memory, so the stream sends an empty part.
     SnapshotDelayed,
     /// Events, and the revision that they reach. With no events, a keepalive.
     Events(Vec<Arc<SharedEvent>>, Revision),
@@ -146,13 +146,17 @@ impl Watcher {
 
     async fn snapshot(&mut self) -> Result<Update, Error> {
         let (engine, shared, namespace) = (&self.engine, &self.engine.0, &self.namespace);
-        let read = |cut| {
-            engine.queued_read(namespace, shared.store.locks(namespace, &self.selection, None, cut))
+        let read = |read_limit| {
+            engine.queued_read(
+                namespace,
+                shared.store.locks(namespace, &self.selection, None, read_limit),
+            )
         };
         let mut memory_wait = match self.memory_wait.take() {
             Some(memory_wait) => memory_wait,
             None => {
-                let small = Cut { keys: limits::PAGE_SIZE, bytes: limits::SMALL_SNAPSHOT_BYTES };
+                let small =
+                    ReadLimit { keys: limits::PAGE_SIZE, bytes: limits::SMALL_SNAPSHOT_BYTES };
                 if let Some(rows) = Some(read(Some(small)).await?).filter(|rows| !rows.more) {
                     self.cursor = rows.revision;
                     return Ok(Update::Snapshot(rows, None));

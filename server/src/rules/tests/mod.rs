@@ -5,6 +5,7 @@ mod ledger;
 mod properties;
 mod scenario;
 mod schedules;
+mod stored_names;
 mod world;
 
 use std::time::Duration;

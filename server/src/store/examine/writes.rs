@@ -22,8 +22,8 @@ pub struct Freezing {
 }
 
 impl Store {
-    /// Writes a megabyte and takes it back. Only a new table is sure to need new disk space. False if
-    /// the role may not make one.
+    /// Writes a megabyte and rolls it back. Only a new table is sure to need new disk space. False
+    /// if the role may not create one.
     pub async fn try_to_write(&self) -> Result<bool, Error> {
         if !self.value("has_database_privilege(current_database(), 'TEMPORARY')").await? {
             return Ok(false);
@@ -36,7 +36,7 @@ impl Store {
     }
 
     pub async fn backlog(&self) -> Result<Backlog, Error> {
-        self.look(
+        self.query_row(
             "SELECT slot_name AS slot, pg_size_pretty(kept) AS slot_keeps,
                     coalesce(last_failed_time > coalesce(last_archived_time, '-infinity'), false)
                         AND current_setting('archive_mode') <> 'off' AS archiving_fails,
@@ -50,7 +50,7 @@ impl Store {
     }
 
     pub async fn freezing(&self) -> Result<Freezing, Error> {
-        self.look(
+        self.query_row(
             "SELECT datname AS database, greatest(age(datfrozenxid), mxid_age(datminmxid)) AS age
              FROM pg_database ORDER BY 2 DESC LIMIT 1",
         )

@@ -1,4 +1,4 @@
-//! The closest look at the schema, which `doctor` and a repair take.
+//! The most thorough check of the schema, which `doctor` and a repair make.
 
 use sqlx::Row;
 
@@ -28,7 +28,7 @@ const COLUMNS: &str = "
     ('leases', 'namespace')";
 
 impl Store {
-    /// As [`Store::prepare`] with no migration, but it also reads every key, and misses any function
+    /// As [`Store::prepare`] with no migration, but also reads every key, and reports any function
     /// or column that has been dropped.
     pub async fn examine_schema(&self) -> Result<(), Error> {
         let prepared = self.prepare(false).await;
@@ -37,7 +37,7 @@ impl Store {
             Err(Error::Unmigrated(_)) if self.0.pool.gate.has_seen_schema() => {}
             _ => return prepared,
         }
-        self.check_whole(true).await.and(prepared)
+        self.check_complete(true).await.and(prepared)
     }
 
     async fn check_definitions(&self) -> Result<(), Error> {
@@ -46,7 +46,7 @@ impl Store {
             let name = rest.strip_prefix("FUNCTION ").or(rest.strip_prefix("PROCEDURE "))?;
             name.strip_prefix("leasehold.")?.split('(').next()
         });
-        // A later edition may have dropped some of them.
+        // Only this edition is checked, since a later one may have dropped some of these functions.
         let query = format!(
             "SELECT string_agg(missing, ', ') FROM (
                  SELECT 'the function ' || name FROM unnest('{{{}}}'::text[]) name WHERE NOT EXISTS (
@@ -60,7 +60,7 @@ impl Store {
             Vec::from_iter(names).join(",")
         );
         match self.0.pool.row_unguarded(query).await?.try_get::<Option<&str>, _>(0)? {
-            Some(missing) => Err(Error::NotWhole(format!("the schema lacks {missing}"))),
+            Some(missing) => Err(Error::Incomplete(format!("the schema lacks {missing}"))),
             None => Ok(()),
         }
     }

@@ -1,5 +1,5 @@
-//! The keys, indexes and triggers of each version of the schema. A restore makes them last, so the
-//! tables are whole only when all are there.
+//! The primary keys, indexes and triggers of each version of the schema. A restore creates them
+//! after it has loaded the rows, so the tables are complete only when all these parts exist.
 
 use std::ops::RangeInclusive;
 
@@ -12,7 +12,7 @@ pub(super) struct Part {
 }
 
 pub(super) enum Kind {
-    /// Its columns today, and the order in which a repair prefers rows that they cannot tell apart.
+    /// The key's columns today, and which of several rows with the same key a repair keeps.
     PrimaryKey {
         columns: &'static str,
         best_first: &'static str,
@@ -80,8 +80,8 @@ pub(super) const PARTS: &[Part] = &[
     trigger(7..=TODAY, "cluster", "cluster_loaded"),
 ];
 
-/// Drops the tables that a migration is about to create. `pg_restore --clean` leaves those that its
-/// dump, of an earlier release, does not know.
+/// SQL that drops the tables which a migration is about to create. `pg_restore --clean` leaves the
+/// tables that its dump, of an earlier release, does not know.
 pub(super) fn drop_tables_of(version: i32) -> String {
     let is_new = |part: &&Part| {
         let is_table = matches!(part.kind, Kind::PrimaryKey { .. });
@@ -91,8 +91,8 @@ pub(super) fn drop_tables_of(version: i32) -> String {
     PARTS.iter().filter(is_new).map(drop).collect()
 }
 
-/// A block of PL/pgSQL, which reads the variables `p_edition` and `p_thorough`.
-pub(super) fn check_whole() -> String {
+/// The PL/pgSQL block that checks the tables. It reads the variables `p_edition` and `p_thorough`.
+pub(super) fn check_complete() -> String {
     let row = |Part { versions, table, kind }: &Part| {
         let name = match kind {
             Kind::PrimaryKey { .. } => "NULL".into(),
@@ -101,17 +101,17 @@ pub(super) fn check_whole() -> String {
         format!("({}, {}, '{table}', {name})", versions.start(), versions.end())
     };
     let rows = Vec::from_iter(PARTS.iter().map(row)).join(", ");
-    include_str!("../sql/check_whole.sql").replace("{parts}", &rows)
+    include_str!("../sql/check_complete.sql").replace("{parts}", &rows)
 }
 
-/// The same as a statement of PL/pgSQL that needs no variables.
-pub(super) fn check_whole_here(thorough: bool) -> String {
-    let block = check_whole();
+/// `check_complete` as a PL/pgSQL statement that declares those variables itself.
+pub(super) fn check_complete_here(thorough: bool) -> String {
+    let block = check_complete();
     format!("DECLARE p_edition integer := 0; p_thorough boolean := {thorough}; BEGIN\n{block} END;")
 }
 
-/// An SQL condition: whether a server or a restore has begun to fill the schema. An empty one is an
-/// administrator's, made for a first installation.
+/// An SQL condition: whether a server or a restore has begun to fill the schema. An empty schema is
+/// one that an administrator made for a first installation.
 pub(super) fn is_begun() -> String {
     let tables = Vec::from_iter(PARTS.iter().map(|part| part.table)).join(",");
     format!(

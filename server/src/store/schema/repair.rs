@@ -11,10 +11,10 @@ use super::{
 };
 use crate::{
     rules::{Lock, Record, Revision},
-    store::{call::micros, keys, load::stored},
+    store::{keys, load::stored, sql_call::micros},
 };
 
-/// The first whose servers could damage their tables.
+/// The first version of the schema whose servers could damage their tables.
 const OLDEST_VERSION: i32 = 6;
 
 /// What a repair did.
@@ -27,10 +27,10 @@ pub struct Repaired {
 }
 
 impl Store {
-    /// Repairs and migrates in one transaction, and pauses grants. None if the tables are whole.
+    /// Repairs and migrates in one transaction, and pauses grants. None if the tables are complete.
     pub async fn repair(&self) -> Result<Option<Repaired>, Error> {
         let flaw = match self.examine_schema().await {
-            Err(Error::NotWhole(flaw)) => flaw,
+            Err(Error::Incomplete(flaw)) => flaw,
             Ok(()) | Err(Error::Unmigrated(_)) => return Ok(None),
             Err(error) => return Err(error),
         };
@@ -55,15 +55,16 @@ impl Store {
             result => result?,
         }
         match self.examine_schema().await {
-            Err(Error::NotWhole(flaw)) => Err(beyond_repair(&flaw)),
+            Err(Error::Incomplete(flaw)) => Err(beyond_repair(&flaw)),
             result => result.map(|()| Some(Repaired { flaw, merged })),
         }
     }
 
-    /// A repair must not pass off an unfinished restore as whole.
+    /// The schema's version, if a repair can mend it. A repair must not pass off an unfinished
+    /// restore as complete.
     async fn repairable_version(&self, flaw: &str) -> Result<i32, Error> {
         if self.is_being_restored().await? {
-            return Err(Error::NotWhole("pg_restore is still connected to the database".into()));
+            return Err(Error::Incomplete("pg_restore is still connected to the database".into()));
         }
         // An empty table cannot have lost its primary key to duplicates, so it was never loaded.
         let unloaded = ["keys", "marks"].map(|table| {
@@ -105,7 +106,8 @@ const ROWS_OF_DOUBLED_KEYS: &str = "
     WHERE (namespace, key) IN (SELECT namespace, key FROM leasehold.keys GROUP BY 1, 2 HAVING count(*) > 1)
     ORDER BY namespace, key, version DESC";
 
-/// The latest row is the one that servers used. It lacks what the restored row would have told them.
+/// Merges one key's rows. The latest row is the one that servers used, but it lacks what the
+/// restored row knew: that the key is disabled, or is a job.
 fn merge(rows: &[PgRow]) -> Result<Lock, Error> {
     let read = |row: &PgRow| {
         let version = Revision(row.try_get("version")?);
@@ -114,7 +116,7 @@ fn merge(rows: &[PgRow]) -> Result<Lock, Error> {
     let mut lock = read(&rows[0])?;
     for row in &rows[1..] {
         let Record { disabled, mut job, .. } = read(row)?.record;
-        // A run that had not ended goes with the lease of the hidden row.
+        // A run that had not ended is dropped, along with its lease in the older row.
         job.iter_mut().for_each(|job| job.runs.retain(|run| run.ended.is_some()));
         lock.record.disabled = lock.record.disabled.or(disabled);
         lock.record.job = lock.record.job.or(job);
@@ -127,8 +129,9 @@ fn script(version: i32, merged_keys: &str, pause: i64) -> String {
     let parts = || PARTS.iter().filter(|part| part.versions.contains(&version));
     let tables = parts().filter(|part| matches!(part.kind, Kind::PrimaryKey { .. }));
     let tables = Vec::from_iter(tables.map(|part| format!("leasehold.{}", part.table))).join(", ");
-    // A new version voids what servers have cached of a key. A key that one of them has written since
-    // it was read keeps its rows, so the check at the end fails and the repair is tried again.
+    // A new version invalidates what servers have cached of a key. A key that a server has written
+    // since the repair read it keeps its rows, so the check at the end fails and the repair is
+    // tried again.
     let mut script = format!(
         "SET LOCAL lock_timeout = '250ms';
          LOCK {tables};
@@ -161,7 +164,7 @@ fn script(version: i32, merged_keys: &str, pause: i64) -> String {
          {} {}
          PERFORM leasehold.start_recovery({pause}, 'the tables were repaired');",
         migrations(),
-        parts::check_whole_here(true)
+        parts::check_complete_here(true)
     );
     script
 }

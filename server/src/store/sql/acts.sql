@@ -1,12 +1,12 @@
--- Operators' acts outlast the events around them. They are counted apart, so only age or other acts
--- push them out.
+-- Operators' acts, such as Revoke and Disable, outlast the events around them: trim copies them to the table
+-- acts, so a commit writes nothing more. They are counted apart, so only age or other acts push them out.
 
--- Whether a line of an events row is of a group that conflicted.
+-- Whether a line of an events row belongs to a group that conflicted, so that the event never happened.
 CREATE OR REPLACE FUNCTION leasehold.is_void(p_line text, p_voided integer[]) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN p_voided IS NOT NULL AND substr(split_part(p_line, ',', 1), 2)::integer = ANY (p_voided);
 
--- Copies the acts among the events that are about to be trimmed. An act has an actor, and is of a kind
--- that no holder or trigger can cause.
+-- Copies the operators' acts among the events that are about to be trimmed. Such an event has an actor, and
+-- is of a kind that no holder or Trigger can cause.
 CREATE OR REPLACE FUNCTION leasehold.keep_acts(p_namespace text, p_after bigint, p_through bigint, p_oldest bigint)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
@@ -23,7 +23,8 @@ BEGIN
     ON CONFLICT DO NOTHING;
 END $$;
 
--- The last of some of the oldest acts that are past either limit, or null.
+-- The revision up to which operators' acts may be deleted, among the oldest p_limit. Null if none is past
+-- either limit.
 CREATE OR REPLACE FUNCTION leasehold.stale_acts(p_namespace text, p_oldest bigint, p_most bigint, p_limit integer)
 RETURNS bigint LANGUAGE sql STABLE AS $$
     SELECT max(revision)

@@ -1,6 +1,8 @@
--- The commit. Whatever takes a lock answers briefly: a frozen server that reads no reply must not keep it.
+-- The commit. A statement that takes a lock has a short reply, so that a frozen server which reads no reply
+-- does not keep the lock.
 
--- Why a commit could not have its namespace's row. Null if it may try again.
+-- Called when a commit could not update its namespace's row. Creates the namespace if it is new. Returns the
+-- outcome that refuses the commit, or null if the commit may try again.
 CREATE OR REPLACE FUNCTION leasehold.obstacle(p_namespace text, p_max_namespaces bigint) RETURNS text
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -8,20 +10,20 @@ DECLARE
     v_count bigint;
     v_counted_at bigint;
 BEGIN
-    -- First, since a new namespace's revision would hide that commits were lost.
+    -- This check comes first, since a new namespace's revision would hide that commits were lost.
     IF NOT EXISTS (SELECT FROM leasehold.cluster WHERE one AND postmaster_start = pg_postmaster_start_time()
                    AND keys_oid = 'leasehold.keys'::regclass AND sealed_as = tableoid) THEN
         RETURN 'unchecked';
     ELSIF EXISTS (SELECT FROM leasehold.namespace_row(p_namespace)) THEN
         RETURN NULL;
     END IF;
-    -- Creators take turns, so that the count is exact and no name is there twice.
+    -- This lock serialises the creation of namespaces, so that the count is exact and no name is there twice.
     PERFORM FROM leasehold.cluster WHERE one FOR NO KEY UPDATE;
     IF EXISTS (SELECT FROM leasehold.namespace_row(p_namespace)) THEN
         RETURN NULL;
     END IF;
     v_now := leasehold.clock();
-    -- The tally misses deletions, so at the limit they are counted again, at most once a second.
+    -- The tally misses deletions, so at the limit the namespaces are counted again, at most once a second.
     SELECT namespaces, counted_at INTO v_count, v_counted_at FROM leasehold.tally WHERE one;
     IF NOT FOUND OR (v_count >= p_max_namespaces AND abs(v_now - v_counted_at) > 1000000) THEN
         SELECT count(*) INTO v_count FROM leasehold.namespaces_after('');
@@ -36,12 +38,17 @@ BEGIN
     RETURN NULL;
 END $$;
 
--- Writes each group of keys if all of them are as they were loaded. It answers in JSON with an outcome.
--- "done" comes with the clock, the base, the era and the groups that conflicted.
+-- Writes each group of keys if all its keys are at the versions that the round saw. Otherwise the group
+-- conflicts. The reply is JSON with an outcome: "done" comes with the clock, the base, the era and the groups
+-- that conflicted.
 --
--- Only the holder of the namespace's row writes its keys, and a write verifies its own key. So the
--- usual commit is three statements: the namespace, the keys and the events. Setting up their plans
--- costs as much as running them, so they have few nodes: no unnest, and no namespace_row or key_row.
+-- The commit first locks the namespace's row and raises its revision to max(previous + 1, clock). That is the
+-- base: the new version of each key, from which the new events and tickets are numbered. So events commit in
+-- order, an idle key can be deleted, and a rewound database still gives higher tokens.
+--
+-- Only the holder of the namespace's row writes its keys, and each write checks its own key's version. So the
+-- usual commit is three statements: the namespace, the keys and the events. Setting up their plans costs as
+-- much as running them, so they have few nodes: no unnest, and no namespace_row or key_row.
 CREATE OR REPLACE FUNCTION leasehold.commit_round(
     p_namespace text,
     p_server bigint,
@@ -52,12 +59,13 @@ CREATE OR REPLACE FUNCTION leasehold.commit_round(
     p_loaded bigint,
     -- How many revisions the events and tickets use.
     p_revisions integer,
-    -- Whether some group has several keys or a deletion, and so must be verified before it is written.
+    -- Whether to precheck: to check all versions before any key is written. A group with several keys or a
+    -- deletion needs that. Released servers send the parameter by this name.
     p_look_first boolean,
-    -- One item for each key. Version 0 is a new key. The decision is void from its deadline on.
+    -- One item for each key. Version 0 is a new key. From its deadline on, a key's group conflicts.
     p_keys text[], p_groups integer[], p_versions bigint[], p_deadlines bigint[],
     p_due bigint[], p_in_use boolean[], p_has_line boolean[], p_is_job boolean[],
-    -- A key has a state or renewals. With neither it is among the deletions.
+    -- A key has a new state, or only new renewals. A key with neither is in p_deletions.
     p_states text[],
     p_renewals text[] DEFAULT NULL,
     p_event_count integer DEFAULT 0, p_events text DEFAULT NULL,
@@ -70,8 +78,8 @@ SET plan_cache_mode = force_generic_plan SET lock_timeout = '3s'
 AS $$
 DECLARE
     v_conflicts integer[] := '{}';
-    -- Where each key's row is, if they were looked at first. It spares the write a second lookup.
-    v_places tid[];
+    -- Each key's ctid, if there was a precheck. It spares the write a second lookup.
+    v_ctids tid[];
     v_written integer := 0;
     v_unwritten integer[];
     v_count integer;
@@ -101,7 +109,8 @@ BEGIN
         RETURNING n.revision - p_revisions, n.generation, n.swept, n.events, c.checked_at
         INTO v_base, v_generation, v_swept, v_total, v_era;
         EXIT WHEN FOUND;
-        -- It is new, or began a generation while this waited for it, or else the commit must not pass.
+        -- The namespace is new, or its row began a generation while the UPDATE waited, or the commit must be
+        -- refused.
         v_text := coalesce(
             leasehold.obstacle(p_namespace, p_max_namespaces),
             (SELECT 'stale' FROM leasehold.cluster
@@ -112,16 +121,18 @@ BEGIN
     END LOOP;
     v_clock := leasehold.clock();
 
-    -- A key that is absent again may have come and gone since the load, and left a mark.
+    -- Also precheck if a deadline has passed, or if a key was deleted since the load: a key that is absent
+    -- again may have come and gone meanwhile, and left a mark. The column swept is the last commit that
+    -- deleted a key.
     p_look_first := p_look_first OR v_clock >= ANY (p_deadlines) OR (v_swept > p_loaded) IS TRUE;
     IF p_look_first THEN
-        SELECT array_agg(k.place), coalesce(array_agg(w.group) FILTER (WHERE v_clock >= w.deadline OR coalesce(
+        SELECT array_agg(k.row_ctid), coalesce(array_agg(w.group) FILTER (WHERE v_clock >= w.deadline OR coalesce(
                    k.version <> w.version OR k.is_reserved, w.version <> 0 OR v_swept > p_loaded)), '{}')
-        INTO v_places, v_conflicts
+        INTO v_ctids, v_conflicts
         FROM (SELECT unnest(p_keys) AS key, unnest(p_groups) AS "group",
                      unnest(p_versions) AS version, unnest(p_deadlines) AS deadline) w
              LEFT JOIN LATERAL (
-                 SELECT ctid AS place, version,
+                 SELECT ctid AS row_ctid, version,
                         (reserved_by <> p_server AND reserved_until > v_clock) IS TRUE AS is_reserved
                  FROM leasehold.keys WHERE namespace = p_namespace AND key = w.key
                  ORDER BY generation LIMIT 1) k ON true;
@@ -149,15 +160,17 @@ BEGIN
                 state = coalesce(p_states[i], k.state), renewals = p_renewals[i],
                 reserved_by = NULL, reserved_until = NULL,
                 writes = k.writes + 1, generation = k.generation - leasehold.wears_out(k.writes)::integer,
-                -- Changing it adds to every index, so it rises only when that happens anyway.
+                -- Changing check_at adds to every index, so it rises only with a new generation, which does
+                -- that anyway.
                 check_at = least(p_due[i], CASE WHEN NOT leasehold.wears_out(k.writes) THEN k.check_at END)
             FROM generate_series(1, cardinality(p_keys)) i
             WHERE p_versions[i] <> 0 AND coalesce(p_states[i], p_renewals[i]) IS NOT NULL
               AND p_groups[i] <> ALL (v_conflicts)
-              AND k.ctid = coalesce(v_places[i], (
+              AND k.ctid = coalesce(v_ctids[i], (
                   SELECT ctid FROM leasehold.keys WHERE namespace = p_namespace AND key = p_keys[i]
                   ORDER BY generation LIMIT 1))
-              -- The place may have gone to another key since the look. With =, a plan could walk the index.
+              -- Vacuum may have reused this ctid since the precheck, so check the key too. With =, a plan
+              -- could walk the index.
               AND (k.namespace, k.key, k.version) IS NOT DISTINCT FROM (p_namespace, p_keys[i], p_versions[i])
               AND (k.reserved_by <> p_server AND k.reserved_until > v_clock) IS NOT TRUE;
             GET DIAGNOSTICS v_count = ROW_COUNT;
@@ -170,8 +183,9 @@ BEGIN
         WHERE coalesce(w.state, w.renewals) IS NOT NULL AND w.group <> ALL (v_conflicts)
           AND v_base IS DISTINCT FROM (SELECT version FROM leasehold.key_row(p_namespace, w.key));
         EXIT WHEN NOT p_look_first OR v_unwritten = '{}';
-        -- These passed the look, so the sweeper has moved their rows since. It changes no version.
-        v_places := NULL;
+        -- These keys passed the precheck, so take_due_among has moved their rows since. That changes no
+        -- version, so find the rows again.
+        v_ctids := NULL;
         IF v_try = 4 THEN
             RAISE 'a key moved, so a Leasehold commit will be decided again' USING ERRCODE = 'LH001';
         END IF;
@@ -183,7 +197,8 @@ BEGIN
             PERFORM leasehold.reserve_keys(p_namespace, p_server, v_conflicts, p_reservations);
         END IF;
         IF p_groups <@ v_conflicts THEN
-            -- Nothing will be answered from this commit, so it needs no flush and has no base.
+            -- Every group conflicted. No call is answered from this commit, so it needs no flush and has no
+            -- base.
             v_text := set_config('synchronous_commit', 'off', true);
             UPDATE leasehold.namespaces SET events = events - p_event_count
             WHERE name = p_namespace AND generation = v_generation;

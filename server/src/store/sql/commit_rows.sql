@@ -1,7 +1,7 @@
--- The parts of a commit that write beside the keys. Each takes a JSON list, and leaves out the items
--- whose group is in p_conflicts. They run under commit_round's lock and settings.
+-- The parts of a commit that write to tables other than keys and events. Each takes a JSON list, and leaves
+-- out the items whose group is in p_conflicts. They run under commit_round's lock and settings.
 
--- An item with no ticket leaves the line. A negative ticket -n is p_base + n.
+-- An item with no ticket leaves the line. A negative ticket -n stands for p_base + n.
 CREATE OR REPLACE FUNCTION leasehold.write_waiters(
     p_namespace text, p_server bigint, p_base bigint, p_conflicts integer[], p_waiters jsonb
 ) RETURNS void LANGUAGE plpgsql AS $$
@@ -29,7 +29,8 @@ BEGIN
             SET ticket = excluded.ticket, server = excluded.server, body = excluded.body;
             CONTINUE WHEN v_ticket < 0;
         END IF;
-        -- The line's start falls for a waiter who is back, and now and then rises as others leave.
+        -- No ticket in a line is below its key's line_start, so reads skip the old rows of waiters who have
+        -- left. line_start falls for a waiter who is back, and rises at about one departure in 16.
         UPDATE leasehold.keys k
         SET line_start = least(v_ticket, p_base, (
             SELECT w.ticket FROM leasehold.waiters w
@@ -41,7 +42,7 @@ BEGIN
     END LOOP;
 END $$;
 
--- Only a mark that was forgotten can come to last less long.
+-- A mark's done_until only rises, unless the mark was forgotten.
 CREATE OR REPLACE FUNCTION leasehold.write_marks(
     p_namespace text, p_base bigint, p_conflicts integer[], p_marks jsonb
 ) RETURNS void LANGUAGE plpgsql AS $$
@@ -72,14 +73,15 @@ BEGIN
     ON CONFLICT (name) DO UPDATE SET version = p_base, until = excluded.until, note = excluded.note;
 END $$;
 
--- A trail says where a deleted key's chain of events ends.
+-- Deletes idle keys. Each leaves a tombstone in the table trails, which has the revision of the key's last
+-- event.
 CREATE OR REPLACE FUNCTION leasehold.delete_keys(
     p_namespace text, p_base bigint, p_conflicts integer[], p_deletions jsonb
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    v_space record;
+    v_namespace record;
 BEGIN
-    SELECT generation, trimmed INTO STRICT v_space FROM leasehold.namespace_row(p_namespace);
+    SELECT generation, trimmed INTO STRICT v_namespace FROM leasehold.namespace_row(p_namespace);
     WITH item AS (
         SELECT * FROM jsonb_to_recordset(p_deletions) AS ("group" integer, key text, last_event bigint)
         WHERE "group" <> ALL (p_conflicts)
@@ -90,13 +92,14 @@ BEGIN
                     ORDER BY k.generation LIMIT 1) FROM item))
     )
     INSERT INTO leasehold.trails (namespace, key, revision)
-    SELECT p_namespace, key, last_event FROM item WHERE last_event > v_space.trimmed
+    SELECT p_namespace, key, last_event FROM item WHERE last_event > v_namespace.trimmed
     ON CONFLICT DO NOTHING;
-    UPDATE leasehold.namespaces SET swept = p_base WHERE name = p_namespace AND generation = v_space.generation;
+    UPDATE leasehold.namespaces SET swept = p_base WHERE name = p_namespace AND generation = v_namespace.generation;
 END $$;
 
--- Keeps other servers off keys whose calls keep losing races. A group that another server's
--- reservation blocks gets none, or two servers could block each other.
+-- Reserves the keys of groups that keep conflicting, so that other servers' commits conflict on them for a
+-- while. A reservation is a value in the row, not a lock. A group that another server's reservation blocks
+-- gets none, or two servers could block each other.
 CREATE OR REPLACE FUNCTION leasehold.reserve_keys(
     p_namespace text, p_server bigint, p_conflicts integer[], p_reservations jsonb
 ) RETURNS void LANGUAGE plpgsql AS $$
@@ -105,14 +108,15 @@ DECLARE
     v_row record;
 BEGIN
     FOR v_row IN
-        SELECT k.place, item.span,
+        SELECT k.row_ctid, item.span,
                bool_or(k.reserved_by <> p_server AND k.reserved_until > v_now) OVER (PARTITION BY item.group) AS blocked
         FROM jsonb_to_recordset(p_reservations) AS item ("group" integer, key text, span bigint),
-             LATERAL (SELECT k.ctid AS place, k.reserved_by, k.reserved_until FROM leasehold.keys k
+             LATERAL (SELECT k.ctid AS row_ctid, k.reserved_by, k.reserved_until FROM leasehold.keys k
                       WHERE k.namespace = p_namespace AND k.key = item.key ORDER BY k.generation LIMIT 1) k
         WHERE item.group = ANY (p_conflicts)
     LOOP
         CONTINUE WHEN v_row.blocked;
-        UPDATE leasehold.keys SET reserved_by = p_server, reserved_until = v_now + v_row.span WHERE ctid = v_row.place;
+        UPDATE leasehold.keys SET reserved_by = p_server, reserved_until = v_now + v_row.span
+        WHERE ctid = v_row.row_ctid;
     END LOOP;
 END $$;

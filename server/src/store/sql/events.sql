@@ -1,8 +1,9 @@
 -- Reads of events: forwards for Watch, backwards for History.
 
--- The commits after a revision, up to a number and a size. They follow a row with no body, which has the
--- namespace's revision and count of events, and says whether a Watch may resume from p_after. Its
--- total_before is the count at p_after: p_total if the caller knows it, or else by the rows that are left.
+-- The rows of the commits after the revision p_after, up to p_limit and p_bytes. A header row with no body
+-- comes first. It has the namespace's revision and count of events, and says whether a Watch may resume from
+-- p_after. Its total_before is the count at p_after: p_total if the caller knows that, or else what the
+-- remaining rows show.
 CREATE OR REPLACE FUNCTION leasehold.event_page(
     p_namespace text, p_after bigint, p_total bigint, p_limit integer, p_bytes bigint
 ) RETURNS TABLE (
@@ -14,7 +15,8 @@ AS $$
 DECLARE
     v_trimmed bigint;
 BEGIN
-    -- Revision 1 is that of a namespace with no row. Any other before its birth is of a past life.
+    -- Revision 1 is that of a namespace with no row. Any other revision before `born` is of a deleted
+    -- namespace of the same name.
     SELECT n.revision, n.events, n.trimmed,
            p_after BETWEEN n.history_start AND n.revision AND (p_after = 1 OR p_after >= n.born)
     INTO revision, total, v_trimmed, continues FROM leasehold.namespace_row(p_namespace) n;
@@ -41,7 +43,7 @@ BEGIN
     END IF;
 END $$;
 
--- The same without the counts, for servers of 0.1.1.
+-- event_page without the counts, for servers of 0.1.1.
 CREATE OR REPLACE FUNCTION leasehold.events_after(p_namespace text, p_after bigint, p_limit integer, p_bytes bigint)
 RETURNS TABLE (revision bigint, base bigint, voided integer[], body text, continues boolean)
 LANGUAGE sql STABLE AS $$
@@ -73,7 +75,8 @@ BEGIN
     END LOOP;
 END $$;
 
--- One key's events, newest first, from the revision p_from or else from its latest.
+-- One key's events, newest first, from the revision p_from or else from the key's latest event. Each event
+-- names the one before. Where the key was deleted, its tombstone in trails continues the chain.
 CREATE OR REPLACE FUNCTION leasehold.key_history(p_namespace text, p_key text, p_from bigint, p_limit integer)
 RETURNS TABLE (event_revision bigint, event_base bigint, event_voided integer[], line text)
 LANGUAGE plpgsql STABLE
@@ -84,7 +87,7 @@ DECLARE
     v_trimmed bigint := (SELECT trimmed FROM leasehold.namespace_row(p_namespace));
     v_next bigint := p_from;
     v_body text;
-    -- Those of the commit at event_base, which may hold many of the key's events.
+    -- The lines of the commit at event_base, which may hold many of the key's events.
     v_lines text[];
 BEGIN
     IF v_next IS NULL THEN

@@ -1,7 +1,10 @@
--- Finds the keys that time has changed, and the waiters that no call stands behind.
+-- Finds the keys that are due, and the waiters that no call stands behind.
 --
--- Old versions of keys stay in the index on check_at while a transaction is open. So the sweep goes
--- on from where it was, and only oldest_due, which servers ask sparingly, looks at all that is behind.
+-- A key's `due` is when time alone next changes it. The index is on check_at, which is never later than
+-- `due`, and is raised only when it is reached or the row starts a generation. So most writes touch no index.
+--
+-- Old copies of keys stay in that index while a transaction is open. So the scan goes on from where it was,
+-- and only oldest_due, which servers call sparingly, reads all that is behind.
 
 -- How many transactions ago the oldest snapshot was taken that keeps this database's old rows.
 -- Null if the host hides that.
@@ -14,14 +17,15 @@ EXCEPTION WHEN insufficient_privilege THEN
     RETURN NULL;
 END $$;
 
--- Moves check_at on, from p_from up to `reached`. Keys that really are due all get the same one,
--- `ticket`, by which the caller finds them. If it has not seen to them by then, another server will.
+-- Raises the check_at of the keys from p_from up to `reached`. The keys that really are due all get the same
+-- check_at, by which taken_keys finds them. That time is called `ticket` here, and is no waiter's ticket. If
+-- the caller has not swept the keys by then, another server takes them.
 CREATE OR REPLACE FUNCTION leasehold.take_due_among(
     p_from bigint, p_limit integer, p_grace bigint,
-    -- The one namespace to take from, and those to pass over. Either may be null.
+    -- The one namespace to take from, and the namespaces to skip. Either may be null.
     p_only text, p_except text[],
     OUT ticket bigint, OUT taken bigint, OUT reached bigint,
-    -- How long it is until the next may be due, if that is within p_grace.
+    -- How long it is until the next key may be due, if that is within p_grace.
     OUT next_in bigint
 ) LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off
@@ -37,21 +41,21 @@ BEGIN
     reached := least(v_now, p_from + 10000000);
     PERFORM set_config('synchronous_commit', 'off', true);
     WITH chosen AS (
-        SELECT ctid AS place, check_at FROM leasehold.keys
+        SELECT ctid AS row_ctid, check_at FROM leasehold.keys
         WHERE check_at BETWEEN p_from AND reached
           AND (namespace = p_only) IS NOT FALSE AND (namespace = ANY (p_except)) IS NOT TRUE
         ORDER BY check_at LIMIT p_limit FOR NO KEY UPDATE SKIP LOCKED
     ), moved AS (
-        -- This adds to every index, so a new generation costs nothing more.
+        -- Changing check_at adds to every index, so a new generation costs nothing more.
         UPDATE leasehold.keys SET generation = generation - 1, check_at = CASE
             WHEN due > v_now THEN due
-            -- An idle key stays while its old versions do. A lookup would have no other row to stop at.
-            -- Where that cannot be told, it stays for an hour.
+            -- An idle key is not deleted while an open transaction keeps its old copies, since a lookup would
+            -- have no row to stop at. Where the host hides open transactions, the key stays for an hour.
             WHEN leasehold.is_worn(writes) AND NOT in_use AND NOT is_job
                 AND coalesce(age(xmin) <= (SELECT leasehold.snapshot_age()), due > v_now - 3600000000)
                 THEN v_now + 60000000
             ELSE ticket END
-        WHERE ctid = ANY (ARRAY(SELECT place FROM chosen))
+        WHERE ctid = ANY (ARRAY(SELECT row_ctid FROM chosen))
         RETURNING check_at
     )
     SELECT (SELECT count(*) FROM moved WHERE check_at = ticket), count(*), max(check_at)
@@ -64,7 +68,7 @@ BEGIN
         ORDER BY check_at LIMIT 1) END;
 END $$;
 
--- As servers up to 0.1.1 call it.
+-- take_due_among, as servers up to 0.1.1 call it.
 CREATE OR REPLACE FUNCTION leasehold.take_due_keys(
     p_from bigint, p_limit integer, p_grace bigint,
     OUT ticket bigint, OUT taken bigint, OUT reached bigint, OUT next_in bigint
@@ -77,7 +81,7 @@ RETURNS TABLE (namespace text, key text) LANGUAGE sql STABLE AS $$
     SELECT namespace, key FROM leasehold.keys WHERE check_at = p_ticket
 $$;
 
--- The first check_at from p_from on that the sweep has left more than p_slack behind.
+-- The first check_at from p_from on that the scan has left more than p_slack behind.
 CREATE OR REPLACE FUNCTION leasehold.oldest_due(p_from bigint, p_slack bigint) RETURNS bigint
 LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off
@@ -90,7 +94,7 @@ BEGIN
             ORDER BY check_at LIMIT 1);
 END $$;
 
--- The lines in which p_server has rows, and in others some waiters whose servers died p_since ago.
+-- Each line in which p_server has rows, and some waiters whose servers died over p_since ago.
 CREATE OR REPLACE FUNCTION leasehold.lines_to_review(p_server bigint, p_since bigint, p_limit integer)
 RETURNS TABLE (namespace text, key text, dead_waiter text) LANGUAGE sql SET enable_seqscan = on AS $$
     SELECT DISTINCT namespace, key, NULL FROM leasehold.waiters WHERE server = p_server

@@ -1,4 +1,5 @@
--- Reads what a round needs, in one snapshot. A place is that of a key in p_keys, counted from one.
+-- The load: reads what a round needs, in one snapshot. A "place" is a key's index in p_keys, counted from
+-- one. 0.1.1 reads the column by that name.
 --
 --   kind       place  revision  until                   body    name
 --   clock                       the clock
@@ -8,18 +9,18 @@
 --   waiter     yes    ticket    its server's life       waiter
 --   mark       yes              done until                      the mark
 --   memo       yes    version   remembered until        note    the id
---   cut        the last key that was read, if that was not all
+--   cut        yes: the last key that was read, if the load stopped at p_bytes
 CREATE OR REPLACE FUNCTION leasehold.load_keys(
     p_namespace text,
     p_server bigint,
     p_keys text[],
-    -- How many living waiters to read from the front of each line.
+    -- How many live waiters to read from the front of each line.
     p_front integer,
-    -- It stops at this size, once it has read the first p_required keys.
+    -- The load stops at this size, once it has read the first p_required keys.
     p_bytes bigint,
     p_required integer,
-    -- The waiters and memos to find, the marks to find, and the keys whose later marks and memos are
-    -- all wanted. Each list is beside the places of its keys.
+    -- The ids whose waiters and memos to find, the marks to find, and the keys whose marks and memos after a
+    -- version are all wanted (p_news). Each list comes with the indexes of its keys.
     p_id_places integer[] DEFAULT NULL, p_ids text[] DEFAULT NULL,
     p_mark_places integer[] DEFAULT NULL, p_marks text[] DEFAULT NULL,
     p_news_places integer[] DEFAULT NULL, p_news_after bigint[] DEFAULT NULL,
@@ -31,7 +32,7 @@ SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET j
 SET plan_cache_mode = force_generic_plan SET lock_timeout = '3s'
 AS $$
 DECLARE
-    -- A variable's items are found at once, and an argument's by walking.
+    -- PL/pgSQL indexes a variable's array directly, but walks an argument's.
     v_keys text[] := p_keys;
     v_now bigint := leasehold.clock();
     v_key record;
@@ -50,7 +51,7 @@ BEGIN
              leasehold.key_row(p_namespace, asked.key) k
     LOOP
         IF p_bytes <= 0 AND p_required_bytes IS NOT NULL THEN
-            -- A length is known without reading the text.
+            -- Postgres knows a text's length without reading the text.
             IF p_required_bytes < (SELECT sum(octet_length(k.state)) FROM unnest(v_keys[:p_required]) AS asked,
                                    leasehold.key_row(p_namespace, asked) k) THEN
                 p_required := 0;
@@ -101,7 +102,7 @@ BEGIN
     END IF;
     IF p_news_after IS NOT NULL THEN
         RETURN QUERY
-        SELECT news.kind, asked.place, news.version, news.until, news.note, news.name
+        SELECT newer.kind, asked.place, newer.version, newer.until, newer.note, newer.name
         FROM (SELECT unnest(p_news_places) AS place, unnest(p_news_after) AS after) asked,
              LATERAL (SELECT 'memo' AS kind, m.version, m.until, m.note, m.id AS name FROM leasehold.memos m
                       WHERE m.path = p_namespace || '/' || v_keys[asked.place] AND m.version > asked.after
@@ -109,6 +110,6 @@ BEGIN
                       SELECT 'mark', m.version, m.done_until, NULL, m.mark FROM leasehold.marks m
                       WHERE m.namespace || '/' || m.key = p_namespace || '/' || v_keys[asked.place]
                         AND m.version > asked.after AND m.version > 0
-                      OFFSET 0) news;
+                      OFFSET 0) newer;
     END IF;
 END $$;

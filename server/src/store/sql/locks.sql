@@ -1,7 +1,8 @@
--- Reads of keys that decide nothing: for Get, List, snapshots, jobs and polling.
+-- Reads of keys outside a round: for Get, List, snapshots, jobs, and polling versions.
 
--- The keys between two bounds that are jobs, or else in use. Each is found by a probe of its own,
--- which jumps over the old versions of the one before. A worn key that is idle is a stepping stone.
+-- The keys between two bounds that are jobs, or else that are in use. Each is found by an index probe of its
+-- own, which jumps over the old copies of the one before. The walk also stops at an idle key with many old
+-- copies, so that its next probe jumps over those.
 CREATE OR REPLACE FUNCTION leasehold.walk_keys(p_namespace text, p_after text, p_from text, p_before text, p_jobs boolean)
 RETURNS TABLE (key text, version bigint, state text, renewals text, has_line boolean, line_start bigint)
 LANGUAGE sql STABLE AS $$
@@ -17,8 +18,8 @@ LANGUAGE sql STABLE AS $$
     SELECT key, version, state, renewals, has_line, line_start FROM walk WHERE is_wanted
 $$;
 
--- One key, or those of a walk, in one snapshot. The last row has no key. It gives the namespace's
--- revision, the clock, and whether p_limit or p_bytes has left some out.
+-- One key, or the keys of walk_keys, in one snapshot. The last row has no key. It gives the namespace's
+-- revision, the clock, and whether p_limit or p_bytes has left keys out.
 CREATE OR REPLACE FUNCTION leasehold.read_locks(
     p_namespace text,
     p_waiters_shown integer,
@@ -74,7 +75,8 @@ BEGIN
     RETURN NEXT;
 END $$;
 
--- The places of those that are no longer at their revision: a key, or with an empty key a namespace.
+-- The indexes of the items that are no longer at their revision. An item is a key, or with an empty key a
+-- namespace.
 CREATE OR REPLACE FUNCTION leasehold.changed(p_namespaces text[], p_keys text[], p_revisions bigint[])
 RETURNS SETOF integer LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off
@@ -82,8 +84,8 @@ SET plan_cache_mode = force_generic_plan
 AS $$
 BEGIN
     RETURN QUERY
-    SELECT known.place
-    FROM (SELECT generate_subscripts(p_keys, 1) AS place, unnest(p_namespaces) AS namespace,
+    SELECT known.ordinal
+    FROM (SELECT generate_subscripts(p_keys, 1) AS ordinal, unnest(p_namespaces) AS namespace,
                  unnest(p_keys) AS key, unnest(p_revisions) AS revision) known
     WHERE known.revision <> coalesce(CASE known.key
         WHEN '' THEN (SELECT revision FROM leasehold.namespace_row(known.namespace))
@@ -91,7 +93,7 @@ BEGIN
     END, 1);
 END $$;
 
--- The marks after one, in order, of the keys below p_before. Some may have lapsed.
+-- The marks after (p_key, p_mark), in order, of the keys below p_before. Some may have lapsed.
 CREATE OR REPLACE FUNCTION leasehold.read_marks(
     p_namespace text, p_key text, p_mark text, p_before text, p_limit integer
 ) RETURNS TABLE (key text, mark text, done_until bigint, clock bigint) LANGUAGE sql STABLE AS $$

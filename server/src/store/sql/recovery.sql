@@ -1,4 +1,5 @@
--- The signs that the database has gone back in time, and the pause in grants that follows.
+-- The signs of a rewind, in which the database loses commits that it had confirmed, and the pause in grants
+-- that follows one.
 
 CREATE OR REPLACE FUNCTION leasehold.start_recovery(p_pause bigint, p_reason text) RETURNS void
 LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
@@ -9,7 +10,8 @@ BEGIN
     UPDATE leasehold.cluster
     SET paused_until = greatest(paused_until, v_now + p_pause), reason = p_reason, high_water = v_now,
         witnesses = '{}';
-    -- This pause covers all that was lost, so no other server need start one for it.
+    -- This pause covers all that was lost. Raising `survived` keeps other servers from starting another for
+    -- it.
     UPDATE leasehold.namespaces
     SET revision = greatest(revision + 1, v_now), history_start = greatest(revision + 1, v_now),
         survived = greatest(revision + 1, v_now);
@@ -20,11 +22,11 @@ LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
 BEGIN
     PERFORM leasehold.flush_on_commit();
     UPDATE leasehold.cluster SET paused_until = least(paused_until, leasehold.clock());
-    -- The operator answers for the silent servers, so their successors need not wait.
+    -- The operator confirms that the silent servers are gone, so their successors need not wait.
     PERFORM leasehold.strike_off(server) FROM leasehold.roster WHERE leasehold.silence(server) > 0;
 END $$;
 
--- Changes when a replica is promoted, or a dump is restored. Some hosts refuse a part of it.
+-- A text that changes when a standby is promoted, or a dump is restored. Some hosts hide a part of it.
 CREATE OR REPLACE FUNCTION leasehold.identity() RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     v_system text := 'unknown';
@@ -46,8 +48,8 @@ CREATE OR REPLACE FUNCTION leasehold.is_promotion(p_before text, p_after text) R
 RETURN p_before <> p_after
     AND regexp_replace(p_before, 'timeline [0-9A-F]{8}', '') = regexp_replace(p_after, 'timeline [0-9A-F]{8}', '');
 
--- Why a restore might look like a plain restart, or null. A host that hides the timeline has storage
--- of its own, which may keep unlogged tables too.
+-- Why a restore might look like a plain restart, or null. A host that hides the timeline has storage of its
+-- own, which may keep unlogged tables through a crash too.
 CREATE OR REPLACE FUNCTION leasehold.blind_spot() RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
     RETURN CASE
@@ -57,9 +59,12 @@ BEGIN
     END;
 END $$;
 
--- After any start of Postgres no commit passes until this has run. It gives the sign of a rewind, if
--- there is one. After a promotion, or a crash that could be a restore, it pauses grants until the
--- witnesses have found their commits: the servers on the roster, or those that were running.
+-- Checks a Postgres that has just started. No commit passes until this has run. Returns the sign of a rewind,
+-- if there is one.
+--
+-- After a promotion, or a crash that could be a restore, it pauses grants until the witnesses have vouched.
+-- The witnesses are the servers on the roster, or after a crash those that were running. The table canary is
+-- unlogged, and so is empty after a crash and in any physical copy.
 CREATE OR REPLACE FUNCTION leasehold.notice_restart(p_server bigint, p_is_new boolean, p_life bigint, p_pause bigint)
 RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
@@ -87,11 +92,11 @@ BEGIN
     END;
     IF v_cluster.identity <> leasehold.identity() AND NOT v_is_promotion THEN
         v_sign := format('the database was %s and is now %s', v_cluster.identity, leasehold.identity());
-        -- The roster came with the dump, so nobody need wait for those on it.
+        -- The roster came with the dump, so nobody need wait for the servers on it.
         DELETE FROM leasehold.roster;
         INSERT INTO leasehold.roster (server, admitted) VALUES (0, true);
     ELSIF v_cluster.witnesses <> '{}' AND (v_restarted OR v_doubt IS NOT NULL) THEN
-        -- Commits since the last start have raised the revisions by which a witness would see its loss.
+        -- Commits since the last start have raised the revisions by which a witness would notice a loss.
         v_sign := coalesce(v_doubt, 'Postgres restarted') || ' before every server had found its commits';
     ELSIF v_doubt IS NOT NULL AND v_cluster.paused_until > v_now THEN
         v_sign := v_doubt || ' while grants were paused';
@@ -101,8 +106,8 @@ BEGIN
     ELSIF v_doubt IS NOT NULL AND p_is_new THEN
         v_sign := v_doubt || ' or was restored from a base backup, and no server saw which';
     ELSIF v_doubt IS NOT NULL THEN
-        -- A copy from just before the end lacks commits that only their own server would miss.
-        -- The caller looks for its own in this same heartbeat.
+        -- A backup from just before the crash lacks commits that only their own server would miss. p_server
+        -- checks for its own commits in this same heartbeat.
         v_witnesses := ARRAY(
             SELECT id FROM leasehold.servers
             WHERE id <> p_server AND alive_until > (SELECT max(alive_until) FROM leasehold.servers) - p_life);
@@ -113,14 +118,16 @@ BEGIN
             reason = v_doubt || ', and not every server has found its commits yet';
     END IF;
     IF v_restarted THEN
-        -- An era begins. Commits of earlier ones are there only up to these revisions.
+        -- An era begins, and checked_at is its number. Commits of earlier eras survived only up to these
+        -- revisions.
         UPDATE leasehold.namespaces SET survived = revision;
         UPDATE leasehold.cluster
         SET checked_at = greatest(checked_at + 1, leasehold.clock()),
             high_water = coalesce((SELECT max(revision) FROM leasehold.namespaces), 0);
     END IF;
     IF v_is_promotion THEN
-        -- A watcher may have seen a lost commit that its own server never heard of.
+        -- A watcher may have seen a lost commit that was never confirmed to its own server, so break the
+        -- history.
         UPDATE leasehold.namespaces
         SET revision = greatest(revision + 1, v_now), history_start = greatest(revision + 1, v_now);
     END IF;
@@ -131,7 +138,7 @@ BEGIN
     RETURN v_sign;
 END $$;
 
--- Notes that a server has found its commits. The pause ends with the last witness.
+-- Records that a witness has vouched: it has found all its commits. The pause ends with the last witness.
 CREATE OR REPLACE FUNCTION leasehold.bear_witness(p_server bigint) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     v_cluster leasehold.cluster;
@@ -144,7 +151,8 @@ BEGIN
                                 THEN least(paused_until, leasehold.clock()) ELSE paused_until END
         WHERE p_server = ANY (witnesses);
     ELSIF v_cluster.witnesses <> '{}' AND v_cluster.paused_until <= leasehold.clock() THEN
-        -- The pause has covered their leases. Watchers still need a snapshot.
+        -- The pause has outlasted any lease that the missing witnesses granted. Watchers still need a
+        -- snapshot.
         PERFORM leasehold.start_recovery(0, 'a server never came back to look for its commits');
     END IF;
 END $$;

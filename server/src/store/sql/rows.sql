@@ -1,23 +1,26 @@
--- How rows are found. SQL stores what the rules decided and compares versions; it decides nothing.
+-- How rows are found. SQL stores what the rules decided, and compares versions. It decides nothing.
 --
--- While any transaction stays open, Postgres keeps every old version of a row, and a lookup walks all
--- those that have the same index entry. So the primary key of a row that is often rewritten ends in a
--- generation, which falls every few writes. A lookup takes the first visible row in the index. That
--- is in the newest generation, and the older ones are never visited.
+-- While any transaction stays open, Postgres keeps every old copy of a row, and a lookup walks all those that
+-- have the same index entry. So the primary key of a row that is often rewritten ends in a generation, which
+-- falls at every 16th write. A lookup takes the first visible row in the index. That row is in the newest
+-- generation, and the older generations are never visited.
 --
--- Plans are cached, often while the tables are empty. So each lookup is written to leave the planner
--- nothing but an index probe, and the functions that callers wait for switch the other plans off.
+-- Shorter generations only add writes to indexes. Finding rows by ctid instead made 65% of writes move their
+-- row, up from 6%.
+--
+-- Plans are cached, often while the tables are empty. So each lookup is written to leave the planner nothing
+-- but an index probe, and the functions that callers wait for switch the other plans off.
 
--- All times are microseconds since 1970 by this.
+-- The database's clock. All stored times are microseconds since 1970 by this clock.
 CREATE OR REPLACE FUNCTION leasehold.clock() RETURNS bigint LANGUAGE sql
 RETURN (date_part('epoch', clock_timestamp()) * 1000000)::bigint;
 
--- Whether the write after so many starts a generation. Such a write adds to every index.
--- They are counted: if chance decided, a lookup would pass twice as many old versions.
+-- Whether a row's next write starts a new generation. Such a write adds to every index. Writes are counted,
+-- since a lookup would pass twice as many old copies if chance decided.
 CREATE OR REPLACE FUNCTION leasehold.wears_out(writes bigint) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN writes & 15 = 15;
 
--- Whether a row has been rewritten often, so that it may have many old versions.
+-- Whether a row has been rewritten so often that it may have many old copies.
 CREATE OR REPLACE FUNCTION leasehold.is_worn(writes bigint) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN writes > 15;
 
@@ -36,7 +39,8 @@ RETURNS SETOF leasehold.servers LANGUAGE sql STABLE AS $$
     SELECT * FROM leasehold.servers WHERE id = p_id ORDER BY generation LIMIT 1
 $$;
 
--- In order. Each is found by a probe of its own, which jumps over the old versions of the one before.
+-- The namespaces after p_name, in order. Each is found by an index probe of its own, which jumps over the old
+-- copies of the one before.
 CREATE OR REPLACE FUNCTION leasehold.namespaces_after(p_name text)
 RETURNS SETOF leasehold.namespaces LANGUAGE sql STABLE AS $$
     WITH RECURSIVE walk AS (
@@ -47,6 +51,6 @@ RETURNS SETOF leasehold.namespaces LANGUAGE sql STABLE AS $$
     SELECT * FROM walk
 $$;
 
--- Names a waiter or a memo.
+-- The column `name` in waiters, memos and sightings: one id on one key.
 CREATE OR REPLACE FUNCTION leasehold.waiter_name(id text, namespace text, key text) RETURNS text
 LANGUAGE sql IMMUTABLE RETURN id || namespace || '/' || key;

@@ -1,7 +1,10 @@
--- The seal says that a heartbeat has found these very tables whole. It holds their OIDs and the start
--- of their Postgres, so the seal that a dump brings along fits no tables that a restore makes.
+-- The seal records that a heartbeat has found these very tables complete. It is in the row of cluster, and
+-- holds the tables' OIDs and the time at which Postgres started. A restore creates new tables, so the seal in
+-- a dump does not fit them.
 
--- Every statement but the heartbeat and the commit begins with this. The commit reads the seal itself.
+-- Raises LH002 unless the tables are sealed. Every statement but the heartbeat and the commit begins with
+-- this. Reading cluster locks it, so no restore can replace the tables before the statement ends. The commit
+-- compares the seal itself.
 CREATE OR REPLACE FUNCTION leasehold.require_seal() RETURNS boolean LANGUAGE plpgsql STABLE
 SET lock_timeout = '3s' AS $$
 DECLARE
@@ -12,15 +15,17 @@ BEGIN
     IF v_is_current THEN
         RETURN true;
     END IF;
-    -- Postgres may only have restarted. But another Postgres can give a table the same OID.
-    PERFORM leasehold.check_whole(0, false);
+    -- Postgres may only have restarted. But another Postgres can give a table the same OID, so check the
+    -- tables.
+    PERFORM leasehold.check_complete(0, false);
     IF NOT EXISTS (SELECT FROM leasehold.cluster WHERE sealed_as = tableoid) THEN
         RAISE 'the tables have been restored, and no heartbeat has looked at them yet' USING ERRCODE = 'LH002';
     END IF;
     RETURN true;
 END $$;
 
--- Every heartbeat begins with this, so notice_restart never sees tables that are not whole.
+-- Seals the tables if they are complete. Every heartbeat begins with this, so notice_restart never sees
+-- incomplete tables.
 CREATE OR REPLACE FUNCTION leasehold.seal(p_pause bigint) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     v_database oid := (SELECT oid FROM pg_database WHERE datname = current_database());
@@ -30,25 +35,27 @@ BEGIN
                AND postmaster_start = pg_postmaster_start_time() AND keys_oid = 'leasehold.keys'::regclass) THEN
         RETURN;
     END IF;
-    -- A restore that could not drop the keys, as when a view depends on them, adds its rows to theirs.
-    PERFORM leasehold.check_whole(0, p_thorough => EXISTS (
+    -- A restore that could not drop the table keys, as when a view depends on it, adds its rows to the old
+    -- ones.
+    PERFORM leasehold.check_complete(0, p_thorough => EXISTS (
         SELECT FROM leasehold.cluster WHERE sealed_as <> tableoid AND keys_oid = 'leasehold.keys'::regclass));
     UPDATE leasehold.cluster SET sealed_as = tableoid, sealed_in = v_database
     WHERE sealed_as <> tableoid OR (sealed_as = tableoid AND sealed_in <> v_database)
     RETURNING keys_oid = 'leasehold.keys'::regclass INTO v_kept_keys;
-    -- notice_restart sees neither that restore, nor a copy made by CREATE DATABASE.
+    -- notice_restart sees neither such a restore, nor a copy made by CREATE DATABASE.
     IF v_kept_keys THEN
         PERFORM leasehold.start_recovery(p_pause, 'the database is a copy, or was restored');
     END IF;
 END $$;
 
--- A restore that finds the tables there already goes on, and loads its rows into them. This breaks the
--- seal in the same transaction.
+-- A restore that finds the tables already there goes on, and loads its rows into them. This trigger breaks
+-- the seal in the same transaction.
 CREATE OR REPLACE FUNCTION leasehold.break_seal() RETURNS trigger LANGUAGE plpgsql AS $$
 DECLARE
     v_callers text;
 BEGIN
-    -- A pooler can hand a server the session that a restore has left.
+    -- A pooler can hand a server the session that a restore has left, settings and all. A commit is no
+    -- restore.
     GET DIAGNOSTICS v_callers = PG_CONTEXT;
     IF v_callers NOT LIKE '%commit_round%' THEN
         UPDATE leasehold.cluster SET sealed_as = NULL WHERE sealed_as IS NOT NULL;
@@ -65,7 +72,7 @@ END $$;
 
 DO $$
 DECLARE
-    -- Every dump begins by setting these two.
+    -- Every dump begins by changing these two settings.
     v_is_dump text := $sql$current_setting('check_function_bodies') = 'off' AND current_setting('search_path') = ''$sql$;
     v_table text;
 BEGIN

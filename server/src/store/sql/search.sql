@@ -1,12 +1,13 @@
--- Searches of the history. Events have no index but their revision, which is never below their time.
--- So a search starts near the right time, and sifts a bounded number of bytes.
+-- Searches of the history. Events have no index but their revision, which is never below their time. So a
+-- search starts near the right time, and scans a bounded number of bytes.
 
 -- The time of the first event in a line or a body. Only the key and the kind come before it.
 CREATE OR REPLACE FUNCTION leasehold.event_time(p_text text) RETURNS bigint LANGUAGE sql IMMUTABLE
 RETURN nullif(split_part(split_part(split_part(p_text COLLATE "C", ',"t":', 2), ',', 1), '}', 1), '')::bigint;
 
--- The events up to the revision p_from that are LIKE all of p_all and any of p_any, newest first, and
--- then the kept acts that are. If there may be more, a last row with no line says where to go on from.
+-- The events up to the revision p_from that are LIKE all of p_all and any of p_any, newest first, and then
+-- the operators' acts that match. If there may be more, a last row with no line says where the next page
+-- starts.
 CREATE OR REPLACE FUNCTION leasehold.search_events(
     p_namespace text, p_from bigint, p_since bigint, p_until bigint, p_lag bigint,
     p_all text[], p_any text[], p_only_acts boolean, p_limit integer, p_bytes bigint
@@ -22,7 +23,7 @@ DECLARE
     v_lines text[] COLLATE "C";
 BEGIN
     IF p_until < p_from - p_lag THEN
-        -- After the clock has been set back, revisions run ahead of it, and then nothing may be skipped.
+        -- After the clock has been set back, revisions run ahead of it, and then no row may be skipped.
         p_from := least(p_from, (
             SELECT CASE WHEN leasehold.event_time(body) >= p_until THEN revision END FROM leasehold.events
             WHERE namespace = p_namespace AND revision > greatest(p_until + p_lag, v_after) ORDER BY revision LIMIT 1));

@@ -1,4 +1,4 @@
--- An upgrade rewrites the keys, and an older snapshot would find none and take them all for free.
+-- An upgrade rewrites the keys. A snapshot from before it would see no rows, and take every key for free.
 CREATE OR REPLACE FUNCTION leasehold.require_new_snapshot(p_is_new boolean) RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
@@ -8,7 +8,7 @@ BEGIN
     END IF;
     RETURN true;
 END $$;
--- Whoever may read the view must be able to go on.
+-- Whoever may read the view must be able to call this function.
 GRANT EXECUTE ON FUNCTION leasehold.require_new_snapshot TO PUBLIC;
 
 -- The one public object in the schema. Its columns never change.
@@ -25,8 +25,8 @@ SELECT k.namespace,
        coalesce(lease -> 'd', '{}') AS metadata
 FROM leasehold.keys k,
      CAST(k.renewals AS jsonb) AS renewed,
-     jsonb_path_query(k.state::jsonb, '$.h[*].l') WITH ORDINALITY AS stored (terms, place),
-     jsonb_concat(terms, coalesce(renewed -> (place - 1)::text, '{}')) AS lease,
+     jsonb_path_query(k.state::jsonb, '$.h[*].l') WITH ORDINALITY AS stored (terms, ordinal),
+     jsonb_concat(terms, coalesce(renewed -> (ordinal - 1)::text, '{}')) AS lease,
      CAST(lease ->> 't' AS bigint) AS token
 WHERE k.in_use AND (lease ->> 'e')::bigint > leasehold.clock()
   AND leasehold.require_new_snapshot(EXISTS (SELECT FROM leasehold.editions));

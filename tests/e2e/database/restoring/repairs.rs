@@ -80,7 +80,7 @@ async fn the_loss_of_any_key_index_or_trigger_is_seen_and_repaired() {
     let drops = database.text(drops).await;
     for drop in drops.split(';') {
         let is_seen = format!(
-            "DO $$ BEGIN {drop}; PERFORM leasehold.check_whole(0, false); RAISE 'it went unseen';
+            "DO $$ BEGIN {drop}; PERFORM leasehold.check_complete(0, false); RAISE 'it went unseen';
              EXCEPTION WHEN SQLSTATE 'LH002' THEN NULL; END $$"
         );
         database.execute(&is_seen).await;

@@ -1,4 +1,8 @@
-//! When runners at rest last polled. Their jobs' records do not say, so each read of a job adds it.
+//! When the runners of steady jobs last polled. Such a poll does not rewrite its job's record, so
+//! each read of a job adds these last-seen times. Their table is called `sightings`.
+//!
+//! Polls are stored, and no server speaks for a runner. A server that did would have to take its
+//! word back, and polls that move between servers would rewrite the job each time.
 
 use std::time::Duration;
 
@@ -6,8 +10,8 @@ use sqlx::Row;
 
 use super::{
     Error, Store,
-    call::{Call, Value},
     pool::DEADLINE,
+    sql_call::{SqlCall, Value},
 };
 use crate::rules::{Key, LeaseId, Namespace, Record, Time};
 
@@ -19,8 +23,8 @@ pub struct RunnerName {
     pub id: LeaseId,
 }
 
-/// Readers share half the pool, and a round must not wait behind them.
-pub enum Asker {
+/// Who needs the times. Readers share half the pool, and a round must not wait behind them.
+pub enum ReadFor {
     Round,
     Reader,
 }
@@ -32,16 +36,17 @@ impl Store {
         runners: &[RunnerName],
         age: Duration,
     ) -> Result<(), Error> {
-        let call = of_runners("note_sightings", runners);
+        let call = of_runners("write_last_seen", runners);
         let call = call.with("p_server", self.0.server.0).with("p_age", age);
         self.0.pool.run(call.select(), DEADLINE).await.map(drop)
     }
 
-    /// Brings the records' runners up to date. It sends no statement unless one is at rest.
+    /// Adds the last-seen times to the records' runners. Sends no statement unless a runner is
+    /// steady.
     pub async fn add_last_seen(
         &self,
         records: Vec<(&Namespace, &Key, &mut Record)>,
-        asker: Asker,
+        read_for: ReadFor,
     ) -> Result<(), Error> {
         let (mut names, mut polls) = (Vec::new(), Vec::new());
         for (namespace, key, record) in records {
@@ -53,10 +58,10 @@ impl Store {
         if names.is_empty() {
             return Ok(());
         }
-        let call = of_runners("last_sightings", &names);
-        let rows = match asker {
-            Asker::Round => self.0.pool.query(&call).await?,
-            Asker::Reader => self.read(call.select(), DEADLINE).await?,
+        let call = of_runners("read_last_seen", &names);
+        let rows = match read_for {
+            ReadFor::Round => self.0.pool.query(&call).await?,
+            ReadFor::Reader => self.read(call.select(), DEADLINE).await?,
         };
         for (polled, row) in polls.into_iter().zip(rows) {
             let seen: Option<i64> = row.try_get(0)?;
@@ -66,8 +71,8 @@ impl Store {
     }
 }
 
-fn of_runners(function: &'static str, runners: &[RunnerName]) -> Call {
-    Call::of(function)
+fn of_runners(function: &'static str, runners: &[RunnerName]) -> SqlCall {
+    SqlCall::of(function)
         .with("p_namespaces", Value::texts(runners.iter().map(|one| one.namespace.as_str())))
         .with("p_keys", Value::texts(runners.iter().map(|one| one.key.as_str())))
         .with("p_runners", Value::texts(runners.iter().map(|one| one.id.to_string())))

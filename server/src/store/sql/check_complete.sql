@@ -1,8 +1,9 @@
--- Raises LH002 unless the tables are whole. It is the body of check_whole, and also runs by itself
--- where the schema lacks that function. `schema/parts.rs` fills in the parts.
+-- Raises LH002 unless the tables are complete, which the message calls "whole". This block is the body of
+-- check_complete, and also runs by itself where the schema lacks that function. `schema/parts.rs` fills in
+-- the parts.
 --
--- A restore builds a table's keys, indexes and triggers only after it has loaded the table's rows.
--- With p_thorough this also reads every key. p_edition is the least that the caller can use.
+-- A restore builds a table's primary key, indexes and triggers only after it has loaded the table's rows.
+-- With p_thorough the check also reads every key. p_edition is the oldest edition that the caller can use.
 DECLARE
     v_version integer;
     v_flaw text;
@@ -12,7 +13,7 @@ BEGIN
               'rename it back only if no copy of this database is in use'
         USING ERRCODE = 'LH002';
     END IF;
-    -- Reading this table locks it, so no restore can replace the tables until the transaction ends.
+    -- Reading migrations locks it, so no restore can replace the tables until the transaction ends.
     IF to_regclass('leasehold.migrations') IS NOT NULL THEN
         SELECT version, (
             SELECT string_agg(coalesce(part.name, 'the primary key of ' || part.on_table), ', ')
@@ -37,7 +38,8 @@ BEGIN
     ELSIF EXISTS (SELECT FROM leasehold.cluster c WHERE to_jsonb(c) -> 'sealed_as' = 'null') THEN
         v_flaw := 'a dump has been loaded into tables that it did not create';
     ELSIF p_thorough THEN
-        -- Their primary keys end in a generation, and so let a name be there twice.
+        -- These primary keys end in a generation, and so do not stop a key or a namespace from having two
+        -- rows.
         v_flaw := CASE WHEN EXISTS (SELECT FROM leasehold.keys GROUP BY namespace, key HAVING count(*) > 1)
                          OR EXISTS (SELECT FROM leasehold.namespaces GROUP BY name HAVING count(*) > 1)
                        THEN 'some keys or namespaces have two rows' END;

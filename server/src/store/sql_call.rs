@@ -1,5 +1,5 @@
-//! Calls of the functions in `sql/`, with named arguments: as text, or to be prepared. All of the
-//! callers' text goes to Postgres through here.
+//! Calls of the SQL functions in `sql/`, with named arguments: as text, or to be prepared. This is
+//! the one place where callers' text is bound or escaped.
 
 use std::{
     fmt::{self, Display, Formatter, Write},
@@ -51,9 +51,9 @@ impl Value {
         Self::Texts(items.map(|text| Some(text.into())).collect())
     }
 
-    /// Places in a list, which SQL counts from one.
-    pub fn places(places: impl Iterator<Item = usize>) -> Self {
-        Self::Integers(places.map(|place| place as i32 + 1).collect())
+    /// Indexes into another argument's list. SQL counts them from one.
+    pub fn indexes(indexes: impl Iterator<Item = usize>) -> Self {
+        Self::Integers(indexes.map(|index| index as i32 + 1).collect())
     }
 
     fn bind(&self, to: &mut PgArguments) -> Result<(), sqlx::error::BoxDynError> {
@@ -90,7 +90,7 @@ impl Display for Value {
         match self {
             Self::Flag(flag) => flag.fmt(out),
             Self::Integer(number) => number.fmt(out),
-            // Quoted, or Postgres would evaluate a cast for a small one.
+            // Quoted, or Postgres would evaluate a cast for a number that fits 32 bits.
             Self::Bigint(Some(number)) => write!(out, "'{number}'"),
             Self::Bigint(None) => out.write_str("NULL"),
             Self::Text(value) | Self::Json(value) => text(value, out),
@@ -99,8 +99,8 @@ impl Display for Value {
             Self::Bigints(items) => array(items, out),
             Self::Texts(items) if items.is_empty() => out.write_str("NULL"),
             Self::Texts(items) => {
-                for (place, item) in items.iter().enumerate() {
-                    out.write_str(if place == 0 { "ARRAY[" } else { "," })?;
+                for (index, item) in items.iter().enumerate() {
+                    out.write_str(if index == 0 { "ARRAY[" } else { "," })?;
                     text(item, out)?;
                 }
                 out.write_str("]::text[]")
@@ -137,12 +137,12 @@ pub(super) fn micros(span: Duration) -> i64 {
     span.min(crate::limits::MAX_SPAN).as_micros() as i64
 }
 
-pub(super) struct Call {
+pub(super) struct SqlCall {
     function: &'static str,
     arguments: Vec<(&'static str, Value)>,
 }
 
-impl Call {
+impl SqlCall {
     pub fn of(function: &'static str) -> Self {
         Self { function, arguments: Vec::new() }
     }
@@ -152,12 +152,12 @@ impl Call {
         self
     }
 
-    /// A query for all that it returns.
+    /// A query for all the rows that the function returns.
     pub fn select(&self) -> String {
         format!("SELECT * FROM {self}")
     }
 
-    /// The call with placeholders, and their values.
+    /// The call's SQL with placeholders, and their values.
     pub fn prepared(&self) -> sqlx::Result<(String, PgArguments)> {
         let (mut sql, mut values) = (String::with_capacity(1024), PgArguments::default());
         let _ = write!(sql, "leasehold.{}(", self.function);
@@ -171,11 +171,11 @@ impl Call {
     }
 }
 
-impl Display for Call {
+impl Display for SqlCall {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         write!(out, "leasehold.{}(", self.function)?;
-        for (place, (name, value)) in self.arguments.iter().enumerate() {
-            write!(out, "{}{name} => {value}", if place == 0 { "" } else { ", " })?;
+        for (index, (name, value)) in self.arguments.iter().enumerate() {
+            write!(out, "{}{name} => {value}", if index == 0 { "" } else { ", " })?;
         }
         out.write_str(")")
     }
@@ -183,12 +183,12 @@ impl Display for Call {
 
 #[cfg(test)]
 mod tests {
-    use super::{Call, Value};
+    use super::{SqlCall, Value};
 
     #[test]
     fn quotes_and_backslashes_stay_text() {
         let call =
-            Call::of("f").with("a", r"é\'; --\").with("b", Value::texts(["a'b"].into_iter()));
+            SqlCall::of("f").with("a", r"é\'; --\").with("b", Value::texts(["a'b"].into_iter()));
         assert_eq!(
             call.to_string(),
             r"leasehold.f(a => E'é\\''; --\\', b => ARRAY[E'a''b']::text[])"

@@ -1,7 +1,7 @@
--- What servers of the first release call, in today's terms, so that they serve on during a rollout.
--- They also call start_recovery, tidy, trim and key_history, and read the tables.
+-- What servers of 0.1.0 call, in today's terms, so that they serve on during a rollout. They also call
+-- start_recovery, tidy, trim and key_history, and read the tables.
 
--- A key's state as they know it: with its renewals merged in.
+-- A key's state as 0.1.0 knows it: with its renewals merged in.
 CREATE OR REPLACE FUNCTION leasehold.whole_state(p_state text, p_renewals jsonb) RETURNS text LANGUAGE sql AS $$
     SELECT jsonb_set(p_state::jsonb, '{h}', jsonb_agg(
                CASE WHEN renewal IS NULL THEN holder ELSE jsonb_set(holder - 'a', '{l}', (holder -> 'l') || renewal) END

@@ -1,7 +1,8 @@
--- Deletes what is no longer needed.
+-- Retention: deletes old history, and whatever else has lapsed.
 
--- Deletes old servers, and up to p_limit each of the marks, memos and sightings that ran out at
--- p_from or later. If there may be more, it gives the p_from for the next call, which then passes no deleted row.
+-- Deletes long-dead servers, and up to p_limit each of the marks, memos and last-seen times that lapsed at
+-- p_from or later. If there may be more, it returns the p_from for the next call, which then passes no
+-- deleted row.
 CREATE OR REPLACE FUNCTION leasehold.delete_lapsed(p_from bigint, p_limit integer) RETURNS bigint LANGUAGE plpgsql
 SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET lock_timeout = '3s'
 AS $$
@@ -35,7 +36,7 @@ BEGIN
     RETURN v_next;
 END $$;
 
--- Some of the namespaces that trim has work in.
+-- Some of the namespaces in which trim has work to do.
 CREATE OR REPLACE FUNCTION leasehold.namespaces_to_trim(p_age bigint, p_events bigint) RETURNS text[] LANGUAGE plpgsql
 SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET lock_timeout = '3s'
 AS $$
@@ -53,7 +54,8 @@ BEGIN
         ORDER BY random() LIMIT 200);
 END $$;
 
--- Both of the above, as servers up to 0.1.1 call them: once in 5 s, so it must keep up in one step.
+-- delete_lapsed and namespaces_to_trim, as servers up to 0.1.1 call them. Those call once in 5 s, so one step
+-- must keep up.
 CREATE OR REPLACE FUNCTION leasehold.tidy(p_age bigint, p_events bigint) RETURNS text[] LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM leasehold.delete_lapsed(0, 100000);
@@ -68,7 +70,7 @@ SET lock_timeout = '3s'
 AS $$
 DECLARE
     v_oldest bigint := leasehold.clock() - p_age;
-    v_space leasehold.namespaces;
+    v_namespace leasehold.namespaces;
     v_row record;
     v_first bigint;
     v_through bigint;
@@ -78,13 +80,13 @@ BEGIN
     IF NOT pg_try_advisory_xact_lock(1279611219, hashtext(p_namespace)) THEN
         RETURN false;
     END IF;
-    SELECT * INTO v_space FROM leasehold.namespace_row(p_namespace);
+    SELECT * INTO v_namespace FROM leasehold.namespace_row(p_namespace);
     FOR v_row IN
         SELECT revision, base, total FROM leasehold.events
-        WHERE namespace = p_namespace AND revision > v_space.trimmed ORDER BY revision LIMIT 2000
+        WHERE namespace = p_namespace AND revision > v_namespace.trimmed ORDER BY revision LIMIT 2000
     LOOP
         v_first := coalesce(v_first, v_row.total);
-        v_more := v_row.base < v_oldest OR v_row.total <= v_space.events - p_events;
+        v_more := v_row.base < v_oldest OR v_row.total <= v_namespace.events - p_events;
         EXIT WHEN NOT v_more OR v_row.total > v_first + 20000;
         v_through := v_row.revision;
     END LOOP;
@@ -93,29 +95,31 @@ BEGIN
     DELETE FROM leasehold.acts WHERE namespace = p_namespace AND revision <= v_stale_acts;
 
     IF v_through IS NOT NULL THEN
-        PERFORM leasehold.keep_acts(p_namespace, v_space.trimmed, v_through, v_oldest);
-        -- The bulk goes before the namespace is locked, and what a commit adds meanwhile goes after.
+        PERFORM leasehold.keep_acts(p_namespace, v_namespace.trimmed, v_through, v_oldest);
+        -- Most rows are deleted before the namespace is locked. Tombstones that a commit adds meanwhile are
+        -- deleted after.
         DELETE FROM leasehold.events
-        WHERE namespace = p_namespace AND revision > v_space.trimmed AND revision <= v_through;
+        WHERE namespace = p_namespace AND revision > v_namespace.trimmed AND revision <= v_through;
         DELETE FROM leasehold.trails
-        WHERE namespace = p_namespace AND revision > v_space.trimmed AND revision <= v_through;
+        WHERE namespace = p_namespace AND revision > v_namespace.trimmed AND revision <= v_through;
         LOOP
             UPDATE leasehold.namespaces SET trimmed = v_through, history_start = greatest(history_start, v_through)
             WHERE name = p_namespace AND generation = (SELECT generation FROM leasehold.namespace_row(p_namespace));
             EXIT WHEN FOUND OR NOT EXISTS (SELECT FROM leasehold.namespace_row(p_namespace));
         END LOOP;
         DELETE FROM leasehold.trails
-        WHERE namespace = p_namespace AND revision > v_space.trimmed AND revision <= v_through;
+        WHERE namespace = p_namespace AND revision > v_namespace.trimmed AND revision <= v_through;
     ELSIF v_first IS NULL THEN
-        PERFORM FROM leasehold.namespaces WHERE name = p_namespace AND generation = v_space.generation FOR UPDATE;
+        PERFORM FROM leasehold.namespaces WHERE name = p_namespace AND generation = v_namespace.generation FOR UPDATE;
         DELETE FROM leasehold.namespaces
-        WHERE FOUND AND name = p_namespace AND generation = v_space.generation AND revision = v_space.revision
+        WHERE FOUND AND name = p_namespace AND generation = v_namespace.generation AND revision = v_namespace.revision
           AND NOT EXISTS (SELECT FROM leasehold.keys WHERE namespace = p_namespace)
           AND NOT EXISTS (SELECT FROM leasehold.marks WHERE namespace = p_namespace)
           AND NOT EXISTS (SELECT FROM leasehold.acts WHERE namespace = p_namespace);
         IF FOUND THEN
-            -- Trails go with their events, unless somebody has deleted the events.
-            DELETE FROM leasehold.trails WHERE namespace = p_namespace AND revision > v_space.trimmed;
+            -- Tombstones are trimmed with their events, so some are left if somebody else has deleted the
+            -- events.
+            DELETE FROM leasehold.trails WHERE namespace = p_namespace AND revision > v_namespace.trimmed;
         END IF;
     END IF;
     RETURN v_more OR v_stale_acts IS NOT NULL;

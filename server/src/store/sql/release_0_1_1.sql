@@ -1,6 +1,7 @@
 -- What servers of 0.1.1 call, in today's terms, so that they serve on during a rollout.
 
--- They cope with a line whose front was left unread, but need none to be.
+-- The load of 0.1.1, which can cope with a line whose front was left unread, but does not need that. So
+-- p_front_times is ignored.
 CREATE OR REPLACE FUNCTION leasehold.load_round(
     p_namespace text, p_server bigint, p_keys text[], p_front integer, p_bytes bigint, p_required integer,
     p_id_places integer[] DEFAULT NULL, p_ids text[] DEFAULT NULL,
@@ -13,7 +14,7 @@ LANGUAGE sql STABLE AS $$
                                       p_id_places, p_ids, p_mark_places, p_marks, p_news_places, p_news_after)
 $$;
 
--- They name here the waiters whose rows they are about to delete. Nothing reads the table departures now.
+-- 0.1.1 names here the waiters whose rows it is about to delete. Nothing reads the table departures now.
 CREATE OR REPLACE FUNCTION leasehold.note_departures(p_server bigint, p_attempts bigint[], p_life bigint)
 RETURNS void LANGUAGE sql AS '';
 
