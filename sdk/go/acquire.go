@@ -52,7 +52,8 @@ type answer struct {
 	validFor *durationpb.Duration
 }
 
-func (c *Client) acquire(ctx context.Context, a *asking) ([]*Lease, error) {
+func (c *Client) acquire(ctx context.Context, a *asking) (leases []*Lease, err error) {
+	defer func(began time.Time) { c.metrics.acquired(ctx, time.Since(began), err) }(time.Now())
 	// reading has the keys that the caller already shares, with no limit.
 	var reading []string
 	for _, key := range a.keys {
@@ -65,7 +66,7 @@ func (c *Client) acquire(ctx context.Context, a *asking) ([]*Lease, error) {
 		}
 	}
 	a.client, a.until, a.tryFirst = c, time.Now().Add(min(a.maxWait, forever)), a.onWait != nil || reading != nil
-	leases, err := a.ask(ctx)
+	leases, err = a.ask(ctx)
 	if a.busy == nil {
 		return leases, err
 	}

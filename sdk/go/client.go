@@ -17,6 +17,7 @@ import (
 type Client struct {
 	namespace, owner string
 	log              *slog.Logger
+	metrics          *metrics
 	transport        *transport.Transport
 	keeper           *keeper
 	releases         *releases
@@ -58,14 +59,19 @@ func NewClient(endpoints string, options ...ClientOption) (*Client, error) {
 	if err != nil {
 		return nil, invalid("%v", err)
 	}
-	c := &Client{namespace: s.Namespace, owner: s.owner, log: s.Log}
-	if c.transport, err = transport.New(s.Config); err != nil {
+	servers, err := transport.New(s.Config)
+	if err != nil {
 		return nil, invalid("%v", err)
 	}
+	return startClient(s, servers), nil
+}
+
+func startClient(s *settings, servers *transport.Transport) *Client {
+	c := &Client{namespace: s.Namespace, owner: s.owner, log: s.Log, metrics: s.metrics, transport: servers}
 	c.open, c.shut = context.WithCancel(context.Background())
 	c.keeper, c.releases = startKeeper(c), startReleases(c)
 	c.close = sync.OnceValue(c.shutDown)
-	return c, nil
+	return c
 }
 
 // Namespace is the namespace of the client's keys.

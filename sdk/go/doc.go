@@ -4,6 +4,8 @@
 // until it is released. The lease's context ends, with its cause, before the key can pass to anyone
 // else. [Client.Do] runs a function under a lease and reports its outcome.
 //
+// Code that takes a [Locker] also runs with no service, on an [InProcess].
+//
 // Send the lease's token with every write. No lock can stop a paused process from writing late, but
 // a resource that checks the token can.
 //

@@ -284,6 +284,19 @@ func ExampleClient_TriggerWith() {
 	// Output: rebuilding customer 42
 }
 
+func ExampleInProcess() {
+	ctx := context.Background()
+	locker := leasehold.NewInProcess()
+	defer locker.Close()
+
+	err := locker.Do(ctx, "books", func(ctx context.Context, _ *leasehold.Lease) error {
+		locker.Lose("books")
+		return ctx.Err()
+	})
+	fmt.Println(errors.Is(err, leasehold.ErrLost)) // true
+	// Output: true
+}
+
 func ExampleClient_WatchPrefix() {
 	example(func(ctx context.Context, client *leasehold.Client) error {
 		ctx, stop := context.WithCancel(ctx)

@@ -17,6 +17,7 @@ type holding struct {
 	key, id string
 	token   int64
 	ttl     time.Duration
+	since   time.Time
 
 	// The clock is read under this mutex, so that no renewal can follow a loss that someone has seen.
 	mu       sync.Mutex
@@ -80,6 +81,7 @@ func (h *holding) change(apply func()) error {
 	h.timer.Stop()
 	h.onDrop.Stop()
 	h.client.keeper.remove(h)
+	h.client.metrics.ended(time.Since(h.since), cause)
 	if lost, ok := cause.(*LostError); ok && lost.Loss != LossAbandoned {
 		h.client.log.Warn("leasehold: a lease was lost", "lease", h.logValue(), "reason", lost.Loss.String())
 	}

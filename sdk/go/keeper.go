@@ -82,6 +82,9 @@ func (k *keeper) renew(batch renewal.Batch[*holding]) {
 	call := transport.Call{Lane: transport.Background, Timeout: backgroundTimeout, Patience: batch.Patience / 10 * 9}
 	responses, failure := k.client.batchRenew(k.client.open, call, request)
 	if failure != nil {
+		if k.client.open.Err() == nil {
+			k.client.metrics.retried()
+		}
 		k.mu.Lock()
 		defer k.mu.Unlock()
 		k.schedule.Failed(batch, time.Now(), rand.Float64())

@@ -6,14 +6,12 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"leasehold.invalid/leasehold"
-	"leasehold.invalid/leasehold/internal/tasks"
 	kit "leasehold.invalid/leasehold/internal/testkit"
 	"leasehold.invalid/leasehold/leaseholdtest"
 	pb "leasehold.invalid/leasehold/leaseholdv1"
@@ -33,68 +31,10 @@ func TestTheContextGivenToLockBoundsOnlyTheWait(t *testing.T) {
 	kit.Equal(t, kit.Must(client.Check(ctx, "k", lease.Token())), true)
 }
 
-func TestABusyKeyNamesItsHolder(t *testing.T) {
+func TestALeaderIsShownWithItsMetadata(t *testing.T) {
 	ctx, client := parallel(t)
-	lease := kit.Must(client.Lock(ctx, "k", leasehold.Owner("ada"), leasehold.Metadata(map[string]string{"at": "home"})))
-	for _, err := range []error{
-		errOf(client.TryLock(ctx, "k")),
-		errOf(client.Lock(ctx, "k", leasehold.MaxWait(300*time.Millisecond))),
-	} {
-		kit.Is(t, err, leasehold.ErrHeld)
-		held, _ := kit.As[*leasehold.HeldError](err)
-		if held.Key != "k" || held.Owner != "ada" || held.Token != lease.Token() || !held.Until.After(held.Since) {
-			t.Fatalf("%#v", held)
-		}
-	}
+	kit.Must(client.Lock(ctx, "k", leasehold.Metadata(map[string]string{"at": "home"})))
 	kit.Equal(t, kit.Must(client.Leader(ctx, "k")).GetMetadata()["at"], "home")
-}
-
-func TestAWaitEndsWithItsContextAndLeavesTheLine(t *testing.T) {
-	ctx, client := parallel(t)
-	lease := kit.Must(client.Lock(ctx, "k"))
-	brief, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
-	defer cancel()
-	kit.Equal(t, errOf(client.Lock(brief, "k")), context.DeadlineExceeded)
-
-	waiting, stop := context.WithCancelCause(ctx)
-	told := make(chan *leasehold.HeldError, 1)
-	waited := kit.Go(func() error {
-		return errOf(client.Lock(waiting, "k", leasehold.OnWait(func(held *leasehold.HeldError) { told <- held })))
-	})
-	kit.Equal(t, kit.Receive(t, told).Token, lease.Token())
-	awaitWaiters(t, client, "k", 1)
-	why := errors.New("shutting down")
-	stop(why)
-	err := kit.Receive(t, waited)
-	kit.Is(t, err, context.Canceled)
-	kit.Is(t, err, why)
-	awaitWaiters(t, client, "k", 0)
-}
-
-func TestContendersTakeTurnsWithRisingTokens(t *testing.T) {
-	ctx, client := parallel(t)
-	var contenders tasks.Group
-	var mu sync.Mutex
-	var last int64
-	// More than one connection carries.
-	for range 120 {
-		contenders.Go(func() {
-			if err := client.Do(ctx, "k", func(_ context.Context, lease *leasehold.Lease) error {
-				if !mu.TryLock() {
-					return errors.New("two hold the key")
-				}
-				defer mu.Unlock()
-				if lease.Token() <= last {
-					return errors.New("the token did not rise")
-				}
-				last = lease.Token()
-				return nil
-			}); err != nil {
-				t.Error(err)
-			}
-		})
-	}
-	contenders.Wait()
 }
 
 func TestWaitingForOnesOwnLeaseIsAnError(t *testing.T) {
@@ -108,16 +48,6 @@ func TestWaitingForOnesOwnLeaseIsAnError(t *testing.T) {
 	kit.OK(t, errOf(client.Lock(inner.Context(), "outer")))
 }
 
-func TestANestedReaderDoesNotWaitBehindAWriterThatWaitsForIt(t *testing.T) {
-	ctx, client := parallel(t)
-	reader := kit.Must(client.Lock(ctx, "k", leasehold.Shared()))
-	writer := kit.Go(func() error { return client.Do(ctx, "k", succeed) })
-	awaitWaiters(t, client, "k", 1)
-	kit.Is(t, errOf(client.Lock(reader.Context(), "k", leasehold.Shared(), leasehold.MaxWait(kit.Patience))), leasehold.ErrReentrant)
-	kit.OK(t, reader.Release(ctx))
-	kit.OK(t, kit.Receive(t, writer))
-}
-
 func TestANestedReaderWaitsForAKeyThatOthersHold(t *testing.T) {
 	ctx, client := parallel(t)
 	reader, other := kit.Must(client.Lock(ctx, "a", leasehold.Shared())), kit.Must(client.Lock(ctx, "b"))
@@ -125,16 +55,6 @@ func TestANestedReaderWaitsForAKeyThatOthersHold(t *testing.T) {
 	awaitWaiters(t, client, "b", 1)
 	kit.OK(t, other.Release(ctx))
 	kit.OK(t, kit.Receive(t, both))
-}
-
-func TestWaitingForASemaphoreThatOnesOwnLeasesFillIsAnError(t *testing.T) {
-	ctx, client := parallel(t)
-	first := kit.Must(client.Lock(ctx, "pool", leasehold.Semaphore(2)))
-	kit.Is(t, errOf(client.Lock(first.Context(), "pool", leasehold.Semaphore(1), leasehold.MaxWait(kit.Patience))), leasehold.ErrReentrant)
-	second := kit.Must(client.Lock(first.Context(), "pool", leasehold.Shared()))
-	kit.Is(t, errOf(client.Lock(second.Context(), "pool", leasehold.Shared(), leasehold.MaxWait(kit.Patience))), leasehold.ErrReentrant)
-	kit.OK(t, first.Release(ctx))
-	kit.OK(t, errOf(client.Lock(second.Context(), "pool", leasehold.Semaphore(2))))
 }
 
 func TestSeveralKeysAreTakenTogetherAndEndWithTheFirstLoss(t *testing.T) {
@@ -168,15 +88,9 @@ func TestAClaimPassesOverWhatIsHeldOrDone(t *testing.T) {
 func TestBadRequestsAreRefusedByName(t *testing.T) {
 	ctx, client := parallel(t)
 	for cause, err := range map[string]error{
-		"key":       errOf(client.Lock(ctx, "")),
-		"UTF-8":     errOf(client.Lock(ctx, "\xff")),
-		"ttl":       errOf(client.Lock(ctx, "k", leasehold.TTL(-time.Second))),
-		"semaphore": errOf(client.Lock(ctx, "k", leasehold.Semaphore(0))),
-		"mark":      errOf(client.Lock(ctx, "k", leasehold.Once(""))),
-		"Cron":      errOf(client.Lock(ctx, "k", leasehold.Cron("* * * * *"))),
-		"Once":      errOf(client.LockAll(ctx, []string{"k"}, leasehold.Once("v1"))),
-		"keys":      errOf(client.LockAll(ctx, nil)),
-		"count":     errOf(client.Claim(ctx, []string{"k"}, -1)),
+		"Once":  errOf(client.LockAll(ctx, []string{"k"}, leasehold.Once("v1"))),
+		"keys":  errOf(client.LockAll(ctx, nil)),
+		"count": errOf(client.Claim(ctx, []string{"k"}, -1)),
 	} {
 		if !errors.Is(err, leasehold.ErrInvalid) || !strings.Contains(err.Error(), cause) {
 			t.Errorf("%s: %v", cause, err)

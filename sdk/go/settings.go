@@ -10,6 +10,7 @@ import (
 	"os"
 	"time"
 
+	"go.opentelemetry.io/otel/metric"
 	"google.golang.org/grpc"
 
 	"leasehold.invalid/leasehold/internal/transport"
@@ -24,6 +25,8 @@ type settings struct {
 	apiKey, apiKeyFile        string
 	tls                       *tls.Config
 	caFile, certFile, keyFile string
+	meters                    metric.MeterProvider
+	metrics                   *metrics
 }
 
 // WithNamespace sets the namespace of every key. The default is "default".
@@ -85,15 +88,18 @@ func WithDialOptions(options ...grpc.DialOption) ClientOption {
 	return func(s *settings) { s.DialOptions = append(s.DialOptions, options...) }
 }
 
-func settle(endpoints string, options []ClientOption) (*settings, error) {
-	s := &settings{Config: transport.Config{
-		Endpoints: endpoints, RetryFor: 10 * time.Second, RequestTimeout: 5 * time.Second,
-	}}
-	if endpoints == "" {
-		if err := s.readEnvironment(); err != nil {
-			return nil, err
-		}
-	}
+// WithMeterProvider sets where the client reports its lock metrics. The default is OpenTelemetry's
+// global provider.
+func WithMeterProvider(provider metric.MeterProvider) ClientOption {
+	return func(s *settings) { s.meters = provider }
+}
+
+func defaultSettings() *settings {
+	return &settings{Config: transport.Config{RetryFor: 10 * time.Second, RequestTimeout: 5 * time.Second}}
+}
+
+// apply takes the options, and fills in what follows from them.
+func (s *settings) apply(options []ClientOption) {
 	for _, option := range options {
 		option(s)
 	}
@@ -101,6 +107,18 @@ func settle(endpoints string, options []ClientOption) (*settings, error) {
 	s.owner = cmp.Or(s.owner, fmt.Sprintf("%s:%d", cmp.Or(host, "client"), os.Getpid()))
 	s.Namespace = cmp.Or(s.Namespace, "default")
 	s.Log = cmp.Or(s.Log, slog.Default())
+	s.metrics = newMetrics(s.meters, s.Namespace)
+	s.OnRetry = s.metrics.retried
+}
+
+func settle(endpoints string, options []ClientOption) (*settings, error) {
+	s := defaultSettings()
+	if s.Endpoints = endpoints; endpoints == "" {
+		if err := s.readEnvironment(); err != nil {
+			return nil, err
+		}
+	}
+	s.apply(options)
 	if s.RequestTimeout <= 0 {
 		return nil, errors.New("the request timeout must be more than zero")
 	}

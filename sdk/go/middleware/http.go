@@ -16,6 +16,11 @@ import (
 // caller hangs up midway. Once the lease is lost, the handler's writes fail: the caller gets 503, or a
 // broken response if part of it was already written.
 func HTTP(client *leasehold.Client, choose func(*http.Request) *Lock) func(http.Handler) http.Handler {
+	return With(client).HTTP(choose)
+}
+
+// HTTP is the function [HTTP], with the locks of this guard.
+func (g Guard) HTTP(choose func(*http.Request) *Lock) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			lock := choose(r)
@@ -24,7 +29,7 @@ func HTTP(client *leasehold.Client, choose func(*http.Request) *Lock) func(http.
 				return
 			}
 			response, outerHeaders := &guardedResponse{ResponseWriter: w, request: r}, w.Header().Clone()
-			refused := lock.guard(r.Context(), client, func(ctx context.Context) error {
+			refused := g.run(r.Context(), lock, func(ctx context.Context) error {
 				response.lease = leasehold.FromContext(ctx)
 				next.ServeHTTP(response, r.WithContext(ctx))
 				return response.outcome()

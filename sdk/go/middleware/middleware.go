@@ -18,6 +18,7 @@ package middleware
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"net/http"
 
 	"google.golang.org/grpc/codes"
@@ -36,6 +37,21 @@ func Key(key string, options ...leasehold.Option) *Lock {
 	return &Lock{key, append([]leasehold.Option{leasehold.MaxWait(0)}, options...)}
 }
 
+// Guard makes middleware that takes its locks from any [leasehold.Locker].
+type Guard struct {
+	locker leasehold.Locker
+}
+
+// With makes a guard, such as one on a [leasehold.InProcess]. It logs to the locker's Logger, if it has one.
+func With(locker leasehold.Locker) Guard { return Guard{locker} }
+
+func (g Guard) logger() *slog.Logger {
+	if logging, ok := g.locker.(interface{ Logger() *slog.Logger }); ok {
+		return logging.Logger()
+	}
+	return slog.Default()
+}
+
 // refusal says nothing of holders or servers: the caller may be a stranger to the lock service.
 type refusal struct {
 	code    codes.Code
@@ -43,11 +59,11 @@ type refusal struct {
 	message string
 }
 
-// guard runs a handler under the lock. It gives a refusal if the handler did not run, or lost its lease.
-func (l *Lock) guard(ctx context.Context, client *leasehold.Client, handle func(context.Context) error) *refusal {
+// run runs a handler under the lock. It gives a refusal if the handler did not run, or lost its lease.
+func (g Guard) run(ctx context.Context, l *Lock, handle func(context.Context) error) *refusal {
 	var ran bool
 	var handled, ended error
-	err := client.Do(ctx, l.key, func(ctx context.Context, lease *leasehold.Lease) error {
+	err := g.locker.Do(ctx, l.key, func(ctx context.Context, lease *leasehold.Lease) error {
 		ran, handled = true, handle(ctx)
 		ended = lossOf(lease)
 		return handled
@@ -59,13 +75,13 @@ func (l *Lock) guard(ctx context.Context, client *leasehold.Client, handle func(
 	default:
 		// The work is done whatever became of the release, so the caller gets its response.
 		if handled == nil && err != nil {
-			client.Logger().WarnContext(ctx, "leasehold: a request's release was not confirmed", "key", l.key, "error", err)
+			g.logger().WarnContext(ctx, "leasehold: a request's release was not confirmed", "key", l.key, "error", err)
 		}
 		return nil
 	}
 	refused := refusalOf(err)
 	if refused.status >= 500 && ctx.Err() == nil {
-		client.Logger().WarnContext(ctx, "leasehold: a request failed for want of its lock", "key", l.key, "error", err)
+		g.logger().WarnContext(ctx, "leasehold: a request failed for want of its lock", "key", l.key, "error", err)
 	}
 	return refused
 }

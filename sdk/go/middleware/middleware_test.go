@@ -263,3 +263,18 @@ func TestAStreamHoldsItsKeyAndIsCutShortWhenItLosesIt(t *testing.T) {
 	_, err := stream.Recv()
 	kit.Equal(t, status.Code(err), codes.Unavailable)
 }
+
+func TestAHandlerIsGuardedWithNoService(t *testing.T) {
+	locker := leasehold.NewInProcess()
+	defer locker.Close()
+	guard := middleware.With(locker).HTTP(func(r *http.Request) *middleware.Lock { return middleware.Key(r.URL.Path[1:]) })
+	site := httptest.NewServer(guard(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		locker.Lose("lose")
+		fmt.Fprint(w, "done")
+	})))
+	defer site.Close()
+	kit.Must(locker.Lock(t.Context(), "busy"))
+	kit.Equal(t, get(site.URL+"/free"), "200 done")
+	kit.Equal(t, get(site.URL+"/busy"), "409 this is already in progress")
+	kit.Equal(t, get(site.URL+"/lose"), "503 stopped: the lock was lost")
+}

@@ -24,6 +24,7 @@ type Backoff struct {
 
 	servers  int
 	round    func() int
+	onRetry  func()
 	failures int
 	refusals int
 	since    time.Time
@@ -43,7 +44,13 @@ func (b *Backoff) TryElsewhere(refusal *Failure) bool {
 // Pause counts a failure, and waits until the next attempt. It reports false if there is to be none.
 func (b *Backoff) Pause(ctx context.Context) bool {
 	delay, again := b.next(time.Now())
-	return again && Sleep(ctx, delay)
+	if !again || !Sleep(ctx, delay) {
+		return false
+	}
+	if b.onRetry != nil {
+		b.onRetry()
+	}
+	return true
 }
 
 func (b *Backoff) next(now time.Time) (time.Duration, bool) {

@@ -31,16 +31,23 @@ type Config struct {
 	RequestTimeout time.Duration
 	RetryFor       time.Duration
 	Log            *slog.Logger
+	// OnRetry is called before each attempt that follows a pause.
+	OnRetry func()
 }
+
+// Server answers calls in place of the service.
+type Server func(ctx context.Context, request, reply proto.Message) *Failure
 
 // Transport moves to the next server when its own fails. Reviews bring it back.
 type Transport struct {
 	config    Config
 	endpoints []*endpoint
-	affinity  affinity
-	ctx       context.Context
-	stop      context.CancelFunc
-	running   tasks.Group
+	// local is set if there are no endpoints.
+	local    Server
+	affinity affinity
+	ctx      context.Context
+	stop     context.CancelFunc
+	running  tasks.Group
 
 	mu     sync.Mutex
 	choice choice
@@ -65,6 +72,13 @@ func New(config Config) (*Transport, error) {
 	return t, nil
 }
 
+// InProcess makes a transport that hands each unary call to a function, and never connects.
+func InProcess(config Config, server Server) *Transport {
+	t := &Transport{config: config, local: server}
+	t.ctx, t.stop = context.WithCancel(context.Background())
+	return t
+}
+
 // Close ends every call, and waits for the transport's goroutines.
 func (t *Transport) Close() {
 	t.mu.Lock()
@@ -80,7 +94,7 @@ func (t *Transport) Close() {
 
 // Backoff starts a run of failures, with the client's own patience.
 func (t *Transport) Backoff() *Backoff {
-	return &Backoff{Patience: t.config.RetryFor, servers: len(t.endpoints), round: t.round}
+	return &Backoff{Patience: t.config.RetryFor, servers: len(t.endpoints), round: t.round, onRetry: t.config.OnRetry}
 }
 
 // Call is a unary call.
@@ -132,6 +146,12 @@ func (t *Transport) Do(ctx context.Context, call Call, backoff *Backoff) *Failur
 func (t *Transport) Attempt(ctx context.Context, call Call) *Failure {
 	if ctx.Err() != nil {
 		return &Failure{Code: codes.Canceled, Message: ctx.Err().Error()}
+	}
+	if t.local != nil {
+		if failure := unsendable(call.Request); failure != nil {
+			return failure
+		}
+		return t.local(ctx, call.Request, call.Reply)
 	}
 	long := call.Wait > 0
 	l, namesNamespace, failure := t.take(call.Lane, long)
