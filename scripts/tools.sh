@@ -143,6 +143,24 @@ install_buf() {
     PATH=$prefix/node_modules/.bin:$PATH
 }
 
+# Takes a program's own package on npm, and its version.
+install_from_npm() {
+    installed=$tools/$1-$2
+    [ -x "$installed/node_modules/.bin/$1" ] || npm install --silent --prefix "$installed" "$1@$2" >&2
+    PATH=$installed/node_modules/.bin:$PATH
+}
+
+# Builds the TypeScript client, with its conformance driver and its benchmark.
+build_typescript() (
+    have npm || die "Node 20 or later is needed, with npm."
+    cd sdk/typescript || exit
+    if ! cmp -s package-lock.json node_modules/installed.json; then
+        npm ci --silent --no-audit --no-fund --ignore-scripts
+        cp package-lock.json node_modules/installed.json
+    fi
+    node build.js
+)
+
 # Go itself refuses to work in the module if it is too old and may not fetch a newer toolchain.
 install_go() {
     ! go list -C sdk/go -m >/dev/null 2>&1 || return 0
