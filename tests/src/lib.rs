@@ -34,7 +34,7 @@ pub use postgres::{Postgres, as_postgres_user, postgres_binaries, postgres_direc
 pub use process::{Output, Process, run};
 pub use programs::{
     command, command_with_hosts, example, go_driver, leasehold, leasehold_path, python_driver,
-    repository, rust_driver,
+    repository, rust_driver, typescript_driver,
 };
 pub use proxy::Proxy;
 pub use refuser::Refuser;

@@ -66,6 +66,13 @@ pub fn go_driver() -> Command {
     driver
 }
 
+/// The TypeScript client's driver, as a [`command`]. `scripts/test` builds it.
+pub fn typescript_driver() -> Command {
+    let mut node = command("node");
+    node.arg(repository().join("sdk/typescript/build/driver.js"));
+    node
+}
+
 /// The root of the checkout.
 pub fn repository() -> PathBuf {
     // Cargo and nextest set this at run time too, which stays right in a checkout that was moved.

@@ -5,4 +5,5 @@ clients! {
     python: Json, leasehold_tests::python_driver("sync");
     python_asyncio: Json, leasehold_tests::python_driver("async");
     go: Grpc, leasehold_tests::go_driver();
+    typescript: Json, leasehold_tests::typescript_driver();
 }
