@@ -1,0 +1,30 @@
+package leasehold.shedlock;
+
+import java.time.Duration;
+import java.util.Objects;
+import leasehold.LeaseholdClient;
+import net.javacrumbs.shedlock.core.LockProvider;
+import org.springframework.boot.autoconfigure.AutoConfiguration;
+import org.springframework.boot.autoconfigure.condition.ConditionalOnMissingBean;
+import org.springframework.boot.context.properties.EnableConfigurationProperties;
+import org.springframework.context.annotation.Bean;
+
+/** Gives a Spring Boot application a client and a {@link LockProvider}, unless it has its own. */
+@AutoConfiguration
+@EnableConfigurationProperties(LeaseholdProperties.class)
+public final class LeaseholdAutoConfiguration {
+  LeaseholdAutoConfiguration() {}
+
+  @Bean
+  @ConditionalOnMissingBean
+  LeaseholdClient leaseholdClient(LeaseholdProperties properties) {
+    return properties.connect();
+  }
+
+  @Bean
+  @ConditionalOnMissingBean
+  LockProvider leaseholdLockProvider(LeaseholdClient client, LeaseholdProperties properties) {
+    Duration ttl = Objects.requireNonNullElse(properties.ttl(), LeaseholdLockProvider.DEFAULT_TTL);
+    return new LeaseholdLockProvider(client, ttl);
+  }
+}
