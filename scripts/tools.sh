@@ -181,6 +181,23 @@ install_go_for_checks() {
     export GOFLAGS GOGC=400
 }
 
+install_java() {
+    ! { have mvn && javac --release 17 --version >/dev/null 2>&1; } || return 0
+    use_from_conda_forge openjdk 17 maven
+    export JAVA_HOME=$installed/lib/jvm
+}
+
+maven() (cd sdk/java && mvn --batch-mode --no-transfer-progress "$@")
+
+# Builds the jar with the Java driver and benchmark, if its sources have changed.
+build_java_tools() {
+    local jar=sdk/java/tools/target/leasehold-tools.jar
+    install_java
+    if [ ! -e $jar ] || [ -n "$(find sdk/java/{.,client,tools}/pom.xml sdk/java/{client,tools}/src/main -newer $jar)" ]; then
+        maven --quiet --projects tools --also-make package -Dmaven.test.skip
+    fi
+}
+
 # Without root, packages and the dependencies that the system lacks are unpacked into the cache.
 unpack_debian_packages() {
     local apt=$tools/debian/apt package
