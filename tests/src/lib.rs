@@ -33,8 +33,8 @@ pub use port::Port;
 pub use postgres::{Postgres, as_postgres_user, postgres_binaries, postgres_directory};
 pub use process::{Output, Process, run};
 pub use programs::{
-    command, command_with_hosts, example, go_driver, leasehold, leasehold_path, python_driver,
-    repository, rust_driver, typescript_driver,
+    command, command_with_hosts, example, go_driver, java_driver, leasehold, leasehold_path,
+    python_driver, repository, rust_driver, typescript_driver,
 };
 pub use proxy::Proxy;
 pub use refuser::Refuser;

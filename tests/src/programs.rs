@@ -73,6 +73,19 @@ pub fn typescript_driver() -> Command {
     node
 }
 
+/// The Java client's driver, as a [`command`]. `scripts/test` builds it.
+pub fn java_driver() -> Command {
+    let jar = repository().join("sdk/java/tools/target/leasehold-tools.jar");
+    assert!(jar.exists(), "{jar:?} is missing: `scripts/test` builds it");
+    let mut java = command("java");
+    // Many start at once, so each should be cheap.
+    java.args(["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData", "-cp"]);
+    java.arg(jar).arg("leasehold.tools.Driver");
+    // The JVM announces these on stderr, which a case expects to be empty.
+    java.env_remove("JAVA_TOOL_OPTIONS").env_remove("JDK_JAVA_OPTIONS").env_remove("_JAVA_OPTIONS");
+    java
+}
+
 /// The root of the checkout.
 pub fn repository() -> PathBuf {
     // Cargo and nextest set this at run time too, which stays right in a checkout that was moved.

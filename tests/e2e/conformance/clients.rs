@@ -6,4 +6,5 @@ clients! {
     python_asyncio: Json, leasehold_tests::python_driver("async");
     go: Grpc, leasehold_tests::go_driver();
     typescript: Json, leasehold_tests::typescript_driver();
+    java: Json, leasehold_tests::java_driver();
 }
