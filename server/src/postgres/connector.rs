@@ -1,4 +1,5 @@
-//! A server's stock of connections. While Postgres refuses new ones, it serves on those there are.
+//! Opens a server's connections, and keeps the idle ones for all of its pools. While Postgres
+//! refuses new connections, the server goes on with those that it has.
 
 use std::{
     sync::{
@@ -29,15 +30,15 @@ const TRUSTED_FOR: Duration = Duration::from_millis(1500);
 const PING_DEADLINE: Duration = Duration::from_secs(2);
 /// Each refusal costs Postgres a process and a line in its log.
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(1);
-const LOOK_FOR_ROOM_EVERY: Duration = Duration::from_millis(50);
+const LOOK_FOR_SLOT_EVERY: Duration = Duration::from_millis(50);
 /// A refusal is logged if there has been none for this long.
 const NEWS_AFTER: Duration = Duration::from_secs(60);
 
 pub struct Connector {
-    pub hosts: Hosts,
-    pub overdue: Overdue,
+    pub hosts: Arc<Hosts>,
+    pub overdue: Arc<Overdue>,
     /// A permit for each connection that may yet be opened.
-    room: Arc<Semaphore>,
+    slots: Arc<Semaphore>,
     /// Each open connection holds a clone, unless its statement was given up.
     open: Arc<()>,
     idle: Mutex<Vec<Connection>>,
@@ -47,10 +48,11 @@ pub struct Connector {
     generation: AtomicUsize,
     /// When the Postgres behind the newest connection started.
     postmaster: Mutex<String>,
-    /// Where the newest connection leads, while the settings name that.
+    /// The database behind the newest connection, for as long as the settings name it.
     in_use: Mutex<Option<Target>>,
     /// Changes whenever the settings cease to name the database in use.
     pub moves: watch::Sender<()>,
+    /// When Postgres last refused a new connection while others were open.
     refused: Mutex<Option<Instant>>,
 }
 
@@ -58,20 +60,20 @@ pub(super) struct Connection {
     pub raw: PgConnection,
     /// The schema's functions count on each of their statements seeing the latest commits.
     pub read_committed: bool,
-    /// No pooler is in the way, so a prepared statement stays with it.
+    /// No pooler is in the way, so a prepared statement stays with the connection.
     pub is_direct: bool,
     generation: usize,
     trusted_until: Instant,
     backend: Backend,
     counted: Option<Arc<()>>,
     _relay: Option<Relay>,
-    _room: OwnedSemaphorePermit,
+    _slot: OwnedSemaphorePermit,
 }
 
-/// A connection with a statement under way. Dropping it gives the statement up, but keeps the
-/// connection's room for as long as Postgres works on it.
+/// A connection with a statement under way. Dropping a `Busy` gives the statement up, but keeps the
+/// connection's slot for as long as Postgres works on it.
 pub(super) struct Busy<'a> {
-    connector: &'a Arc<Connector>,
+    connector: &'a Connector,
     connection: Option<Connection>,
     deadline: tokio::time::Instant,
 }
@@ -81,7 +83,7 @@ impl Busy<'_> {
         self.connection.as_mut().expect("it is taken only at the end")
     }
 
-    /// With the error in which the statement ended, or timed out.
+    /// Gives the connection back, with the error in which its statement ended or timed out.
     pub fn finish(mut self, error: Option<&Error>) {
         if matches!(error, Some(Error::Timeout(_))) {
             self.connector.retire(self.connection().generation);
@@ -96,9 +98,9 @@ impl Drop for Busy<'_> {
         if let (Some(mut connection), Ok(runtime)) = (self.connection.take(), Handle::try_current())
         {
             connection.counted = None;
-            let (connector, deadline) = (self.connector.clone(), self.deadline);
+            let (overdue, deadline) = (self.connector.overdue.clone(), self.deadline);
             runtime.spawn(async move {
-                connector.outwait(&mut connection.raw, connection.backend.clone(), deadline).await;
+                overdue.outwait(&mut connection.raw, connection.backend.clone(), deadline).await;
                 drop(connection);
             });
         }
@@ -107,13 +109,14 @@ impl Drop for Busy<'_> {
 
 impl Connector {
     pub fn new(source: Source) -> Self {
-        let (room, ready) = (Arc::new(Semaphore::new(0)), Semaphore::new(0));
+        let (slots, ready) = (Arc::new(Semaphore::new(0)), Semaphore::new(0));
         let (open, idle, generation, postmaster, refused) = Default::default();
-        let (overdue, in_use, moves) = Default::default();
+        let (in_use, moves) = Default::default();
+        let hosts = Arc::new(Hosts::new(source));
         Self {
-            hosts: Hosts::new(source),
-            overdue,
-            room,
+            overdue: Arc::new(Overdue::new(hosts.clone())),
+            hosts,
+            slots,
             open,
             idle,
             ready,
@@ -125,8 +128,8 @@ impl Connector {
         }
     }
 
-    pub(super) fn make_room(&self, connections: usize) {
-        self.room.add_permits(connections);
+    pub(super) fn add_slots(&self, connections: usize) {
+        self.slots.add_permits(connections);
     }
 
     pub(super) fn idle(&self) -> usize {
@@ -160,11 +163,7 @@ impl Connector {
         }
     }
 
-    pub(super) fn lend(
-        self: &Arc<Self>,
-        connection: Connection,
-        deadline: tokio::time::Instant,
-    ) -> Busy<'_> {
+    pub(super) fn lend(&self, connection: Connection, deadline: tokio::time::Instant) -> Busy<'_> {
         Busy { connector: self, connection: Some(connection), deadline }
     }
 
@@ -218,16 +217,16 @@ impl Connector {
         }
     }
 
-    /// Adds connections to the stock. It ends only if that fails while there is none to wait for.
+    /// Keeps opening connections. Returns only if that fails while none is open to wait for.
     async fn grow(self: &Arc<Self>) -> Error {
         loop {
             let refused =
                 self.refused.locked().is_some_and(|at| at.elapsed() < PAUSE_AFTER_REFUSAL);
             if (!refused || self.open_count() == 0)
-                && let Ok(room) = self.room.clone().try_acquire_owned()
+                && let Ok(slot) = self.slots.clone().try_acquire_owned()
             {
-                // In a task of its own, so that it goes on when its caller has been served.
-                let opened = tokio::spawn(self.clone().open_one(room)).await;
+                // In a task of its own, so that the opening goes on when its caller has been served.
+                let opened = tokio::spawn(self.clone().open_one(slot)).await;
                 match opened.unwrap_or(Err(sqlx::Error::WorkerCrashed.into())) {
                     Err(error) if self.open_count() == 0 => return error,
                     _ => {}
@@ -235,11 +234,11 @@ impl Connector {
             } else if let Some(error) = self.overdue.outage().filter(|_| self.open_count() == 0) {
                 return error;
             }
-            sleep(LOOK_FOR_ROOM_EVERY).await;
+            sleep(LOOK_FOR_SLOT_EVERY).await;
         }
     }
 
-    async fn open_one(self: Arc<Self>, room: OwnedSemaphorePermit) -> Result<(), Error> {
+    async fn open_one(self: Arc<Self>, slot: OwnedSemaphorePermit) -> Result<(), Error> {
         let session = self.hosts.primary().await.inspect_err(|error| self.note_refusal(error))?;
         // This connection may be the first to follow new settings, and must not hide the change.
         self.follow_settings().await;
@@ -260,9 +259,9 @@ impl Connector {
             },
             counted: Some(self.open.clone()),
             _relay: session.relay,
-            _room: room,
+            _slot: slot,
         };
-        // The settings may have changed while it was being opened.
+        // The settings may have changed while the connection was being opened.
         self.follow_settings().await;
         self.give_back(connection, None);
         Ok(())
@@ -270,7 +269,7 @@ impl Connector {
 
     fn note_refusal(&self, error: &Error) {
         let open = self.open_count();
-        // With none open it is an outage, which the heartbeat reports.
+        // With no connection open, a refusal is an outage, which the heartbeat reports.
         if open > 0 {
             let before = self.refused.locked().replace(Instant::now());
             if before.is_none_or(|at| at.elapsed() > NEWS_AFTER) {

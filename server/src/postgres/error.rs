@@ -70,6 +70,11 @@ pub(super) fn plainly(error: &sqlx::Error) -> String {
     error.as_database_error().map_or_else(|| error.to_string(), |error| error.message().into())
 }
 
+/// A demand in the connection string that a host does not meet.
+pub(super) fn unmet(text: impl Into<String>) -> sqlx::Error {
+    sqlx::Error::InvalidArgument(text.into())
+}
+
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
         Self::Sql(error)

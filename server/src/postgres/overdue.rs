@@ -1,6 +1,7 @@
 //! Statements that this server has stopped waiting for. Closing a connection does not end a session
-//! that waits for a standby or a lock. So each keeps its share of `database_connections` until
-//! Postgres answers, or says on another connection that the session is gone.
+//! that waits for a standby or a lock. So each such connection keeps its slot in
+//! `database_connections` until Postgres answers, or says on another connection that the session
+//! is gone.
 
 use std::{
     future::pending,
@@ -14,7 +15,7 @@ use tokio::{
     time::{Instant, sleep, timeout, timeout_at},
 };
 
-use super::{DEADLINE, Error, connect::Hosts, connector::Connector};
+use super::{DEADLINE, Error, connect::Hosts};
 use crate::sync::Locked;
 
 const ASK_EVERY: Duration = Duration::from_millis(500);
@@ -23,19 +24,25 @@ const ASK_EVERY: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub(super) struct Backend {
     pub postmaster: String,
-    /// Its pid, and a second by which it had begun. Unknown behind a pooler.
+    /// The session's pid, and a second by which it had begun. Unknown behind a pooler.
     pub process: Option<(i32, i64)>,
 }
 
-#[derive(Default)]
 pub struct Overdue {
+    hosts: Arc<Hosts>,
     /// Dropping a sender closes that connection.
     sessions: Mutex<Vec<(Backend, oneshot::Sender<()>)>>,
+    /// Whether a task is asking Postgres about those sessions.
     is_asking: watch::Sender<bool>,
     outage: Mutex<Option<String>>,
 }
 
 impl Overdue {
+    pub(super) fn new(hosts: Arc<Hosts>) -> Self {
+        let (sessions, is_asking, outage) = Default::default();
+        Self { hosts, sessions, is_asking, outage }
+    }
+
     /// The connection for LISTEN gives way to the one that asks, so that the total stays the same.
     pub async fn until_asking(&self, is_asking: bool) {
         let _ = self.is_asking.subscribe().wait_for(|now| *now == is_asking).await;
@@ -47,8 +54,8 @@ impl Overdue {
     }
 
     /// Frees the connections whose sessions no longer work on their statements.
-    async fn ask(&self, hosts: &Hosts) -> Result<(), Error> {
-        let mut session = hosts.primary::<PgConnection>().await?;
+    async fn ask(&self) -> Result<(), Error> {
+        let mut session = self.hosts.primary::<PgConnection>().await?;
         let backends = Vec::from_iter(self.sessions.locked().iter().map(|one| one.0.clone()));
         let mut busy = Vec::new();
         for backend in &backends {
@@ -56,7 +63,7 @@ impl Overdue {
             let is_busy = backend.postmaster == session.postmaster
                 && match timeout(DEADLINE, rows.fetch_all(&mut session.client)).await {
                     Ok(Ok(rows)) => !rows.is_empty(),
-                    // A host that hides its sessions must not keep a dead link's room for ever.
+                    // A host that hides its sessions must not keep a dead link's slot for ever.
                     Ok(Err(error)) => Error::from(error).is_transient(),
                     Err(_) => return Err(Error::Timeout(DEADLINE)),
                 };
@@ -79,30 +86,7 @@ impl Overdue {
         }
         !sessions.is_empty()
     }
-}
 
-impl Backend {
-    /// It gives a row if the session is still at work.
-    fn busy_query(&self) -> String {
-        let ours = "SELECT FROM pg_stat_activity WHERE usename = session_user
-                    AND datname = current_database() AND application_name = current_setting('application_name')";
-        match self.process {
-            // A session that waits for this server is behind a dead link, so a close would not reach it.
-            Some((pid, began_by)) => format!(
-                "{ours} AND CASE WHEN pid <> {pid} OR backend_start > to_timestamp({began_by}) THEN false
-                                 WHEN wait_event_type = 'Client' THEN NOT pg_terminate_backend(pid)
-                                 ELSE true END AND pid <> pg_backend_pid()"
-            ),
-            None => format!(
-                "{ours} AND wait_event_type IS DISTINCT FROM 'Client'
-                        AND query_start < now() - interval '{} ms'",
-                DEADLINE.as_millis() / 2
-            ),
-        }
-    }
-}
-
-impl Connector {
     /// Ends when the session of a connection with an unanswered statement is idle or gone.
     pub(super) async fn outwait(
         self: Arc<Self>,
@@ -120,9 +104,9 @@ impl Connector {
             return;
         }
         let (sender, gone) = oneshot::channel();
-        self.overdue.sessions.locked().push((backend, sender));
-        if !self.overdue.is_asking.send_replace(true) {
-            tokio::spawn(self.clone().ask_after_overdue());
+        self.sessions.locked().push((backend, sender));
+        if !self.is_asking.send_replace(true) {
+            tokio::spawn(self.clone().keep_asking());
         }
         tokio::select! {
             () = answered => {}
@@ -130,17 +114,38 @@ impl Connector {
         }
     }
 
-    async fn ask_after_overdue(self: Arc<Self>) {
+    async fn keep_asking(self: Arc<Self>) {
         loop {
             // A new connection each time, since the address may have moved to another primary.
-            *self.overdue.outage.locked() = match self.overdue.ask(&self.hosts).await {
+            *self.outage.locked() = match self.ask().await {
                 Err(Error::NoPrimary(cause)) => Some(cause),
                 _ => None,
             };
             sleep(ASK_EVERY).await;
-            if !self.overdue.goes_on_asking() {
+            if !self.goes_on_asking() {
                 return;
             }
+        }
+    }
+}
+
+impl Backend {
+    /// A query that gives a row if the session is still at work.
+    fn busy_query(&self) -> String {
+        let ours = "SELECT FROM pg_stat_activity WHERE usename = session_user
+                    AND datname = current_database() AND application_name = current_setting('application_name')";
+        match self.process {
+            // A session that waits for this server is behind a dead link, so a close would not reach it.
+            Some((pid, began_by)) => format!(
+                "{ours} AND CASE WHEN pid <> {pid} OR backend_start > to_timestamp({began_by}) THEN false
+                                 WHEN wait_event_type = 'Client' THEN NOT pg_terminate_backend(pid)
+                                 ELSE true END AND pid <> pg_backend_pid()"
+            ),
+            None => format!(
+                "{ours} AND wait_event_type IS DISTINCT FROM 'Client'
+                        AND query_start < now() - interval '{} ms'",
+                DEADLINE.as_millis() / 2
+            ),
         }
     }
 }

@@ -40,23 +40,25 @@ pub enum Statement<'a> {
 pub struct Pool {
     connector: Arc<Connector>,
     pub size: usize,
-    turns: Semaphore,
+    /// One for each statement that may run at once.
+    permits: Semaphore,
     text_until: Mutex<Instant>,
 }
 
 impl Pool {
     pub fn new(connector: Arc<Connector>, size: usize) -> Self {
-        connector.make_room(size);
+        connector.add_slots(size);
         Self {
             connector,
             size,
-            turns: Semaphore::new(size),
+            permits: Semaphore::new(size),
             text_until: Mutex::new(Instant::now()),
         }
     }
 
+    /// How many connections are busy in this pool, and how many are idle in all.
     pub fn usage(&self) -> (usize, usize) {
-        (self.size - self.turns.available_permits(), self.connector.idle())
+        (self.size - self.permits.available_permits(), self.connector.idle())
     }
 
     /// Runs a statement as one transaction, and returns its rows once that has committed. After an
@@ -67,7 +69,7 @@ impl Pool {
         deadline: Duration,
     ) -> Result<Vec<PgRow>, Error> {
         let late = |_| Error::Timeout(deadline);
-        let _turn = timeout(deadline, self.turns.acquire()).await.map_err(late)?;
+        let _permit = timeout(deadline, self.permits.acquire()).await.map_err(late)?;
         let end = Instant::now() + deadline;
         loop {
             let connection = timeout_at(end, self.connector.take()).await.map_err(late)??;
@@ -127,7 +129,7 @@ async fn send_prepared(
 ) -> Result<Vec<PgRow>, Error> {
     let rows = sqlx::query_with(AssertSqlSafe(sql), values).fetch(&mut connection.raw);
     let answer = hear(rows).await?;
-    // Here the commit comes before the row, so any warning may be its own.
+    // Here the commit comes before the row, so any warning may be the commit's.
     match answer.late_warning.or(answer.early_warning).filter(|_| commits) {
         Some(warning) => Err(Error::Unconfirmed(warning)),
         None => Ok(answer.rows),

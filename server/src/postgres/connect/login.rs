@@ -10,7 +10,7 @@ use postgres_protocol::{
 };
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::UnixStream,
     task::spawn_blocking,
 };
@@ -20,8 +20,10 @@ use x509_parser::{
     signature_algorithm::SignatureAlgorithm,
 };
 
-use super::{relay::Wire, unmet};
-use crate::postgres::conninfo::{Demand, Target};
+use crate::postgres::{
+    conninfo::{Demand, Target},
+    error::unmet,
+};
 
 /// The codes of Postgres's requests.
 const OK: u32 = 0;
@@ -46,7 +48,7 @@ pub(super) fn is_beyond_sqlx(target: &Target) -> bool {
 /// Passes on sqlx's startup message, and answers Postgres until it has a verdict for sqlx.
 pub(super) async fn log_in(
     inner: &mut UnixStream,
-    wire: &mut dyn Wire,
+    wire: &mut (impl AsyncRead + AsyncWrite + Unpin),
     certificate: Option<&[u8]>,
     target: &Target,
 ) -> sqlx::Result<()> {
@@ -64,7 +66,7 @@ pub(super) async fn log_in(
                     continue;
                 }
             },
-            _ => return Err(out_of_turn()),
+            _ => return Err(out_of_order()),
         }
         return send(inner, &[&[tag], &message[..]].concat()).await;
     }
@@ -93,7 +95,7 @@ impl Login<'_> {
             }
             (State::Unasked, MD5) => {
                 self.allow("md5", false)?;
-                let salt = body.try_into().map_err(|_| out_of_turn())?;
+                let salt = body.try_into().map_err(|_| out_of_order())?;
                 let hash = md5_hash(self.target.user.as_bytes(), self.password()?, salt);
                 frontend::password_message(hash.as_bytes(), &mut reply)?;
             }
@@ -114,7 +116,7 @@ impl Login<'_> {
                 self.state = State::Proving(scram);
             }
             (State::Proving(mut scram), SASL_FINAL) => scram.finish(body)?,
-            _ => return Err(out_of_turn()),
+            _ => return Err(out_of_order()),
         }
         Ok(reply)
     }
@@ -124,7 +126,7 @@ impl Login<'_> {
         match self.state {
             State::Unasked => self.allow("none", false),
             State::Answered => Ok(()),
-            State::Begun(_) | State::Proving(_) => Err(out_of_turn()),
+            State::Begun(_) | State::Proving(_) => Err(out_of_order()),
         }
     }
 
@@ -188,11 +190,11 @@ fn fingerprint(der: &[u8]) -> Option<Vec<u8>> {
     })
 }
 
-/// A message from its length on.
-async fn read_sized(from: &mut dyn Wire) -> sqlx::Result<Vec<u8>> {
+/// Reads the rest of a message, beginning with its length field.
+async fn read_sized(from: &mut (impl AsyncRead + Unpin)) -> sqlx::Result<Vec<u8>> {
     let length = from.read_u32().await?;
     if !(4..=LONGEST_MESSAGE).contains(&length) {
-        return Err(out_of_turn());
+        return Err(out_of_order());
     }
     let mut message = length.to_be_bytes().to_vec();
     message.resize(length as usize, 0);
@@ -200,12 +202,12 @@ async fn read_sized(from: &mut dyn Wire) -> sqlx::Result<Vec<u8>> {
     Ok(message)
 }
 
-async fn send(to: &mut dyn Wire, bytes: &[u8]) -> sqlx::Result<()> {
+async fn send(to: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> sqlx::Result<()> {
     to.write_all(bytes).await?;
     Ok(to.flush().await?)
 }
 
-fn out_of_turn() -> sqlx::Error {
+fn out_of_order() -> sqlx::Error {
     sqlx::Error::Protocol("the server broke the protocol for logging in".into())
 }
 

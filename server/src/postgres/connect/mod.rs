@@ -1,27 +1,27 @@
 //! Finds the primary among the hosts, and connects to it as libpq would.
 
-mod attempt;
 mod chain;
+mod client;
 mod constraints;
 mod files;
 mod login;
+mod protection;
 mod purpose;
 mod relay;
 mod revocation;
+mod route;
 mod tls;
 mod verifier;
 
-use std::{collections::HashMap, fmt, net::SocketAddr, sync::Mutex, time::Duration};
+use std::{collections::HashMap, net::SocketAddr, sync::Mutex, time::Duration};
 
-pub use attempt::Protection;
-use attempt::Route;
+pub use client::{Client, Listener};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use leasehold_proto::dns::Name;
+pub use protection::Protection;
 pub use relay::Relay;
-use sqlx::{
-    ConnectOptions, PgConnection, PgPool, Row,
-    postgres::{PgConnectOptions, PgListener, PgPoolOptions, PgRow},
-};
+use route::Route;
+use sqlx::Row;
 use tokio::{
     task::spawn_blocking,
     time::{sleep, timeout},
@@ -29,69 +29,25 @@ use tokio::{
 
 use super::{
     Error,
-    conninfo::{ConnInfo, Place, Source, Target},
+    conninfo::{ConnInfo, Host, Source, Target},
 };
 use crate::sync::Locked;
 
-/// For each address, and for a name's first lookup. A slower lookup serves a later attempt.
+/// For each address, and for a name's first lookup. A slower lookup serves a later connection.
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
-/// For a caller that makes no later attempt. A resolver gives each name server 5 s.
+/// For a caller that connects only once. A resolver gives each name server 5 s.
 const WHOLE_LOOKUP: Duration = Duration::from_secs(30);
 const TRY_OTHERS_EVERY: Duration = Duration::from_secs(1);
-
-/// The kinds of connection that sqlx makes.
-pub trait Client: Sized + Send {
-    fn open(options: PgConnectOptions) -> impl Future<Output = sqlx::Result<Self>> + Send;
-    fn ask(&mut self, sql: &'static str) -> impl Future<Output = sqlx::Result<Vec<PgRow>>> + Send;
-}
-
-impl Client for PgConnection {
-    async fn open(options: PgConnectOptions) -> sqlx::Result<Self> {
-        options.connect().await
-    }
-
-    async fn ask(&mut self, sql: &'static str) -> sqlx::Result<Vec<PgRow>> {
-        sqlx::raw_sql(sql).fetch_all(self).await
-    }
-}
-
-/// A connection that can receive notifications. sqlx gives those only to one from a pool.
-pub struct Listener {
-    pub raw: PgListener,
-    pool: PgPool,
-}
-
-impl Client for Listener {
-    async fn open(options: PgConnectOptions) -> sqlx::Result<Self> {
-        let pool = PgPoolOptions::new().max_connections(1).max_lifetime(None).idle_timeout(None);
-        let pool = pool.connect_lazy_with(options);
-        let mut raw = PgListener::connect_with(&pool).await?;
-        // The options are good for one connection.
-        raw.eager_reconnect(false);
-        Ok(Self { raw, pool })
-    }
-
-    async fn ask(&mut self, sql: &'static str) -> sqlx::Result<Vec<PgRow>> {
-        sqlx::raw_sql(sql).fetch_all(&mut self.raw).await
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        // The call alone marks the pool closed. An open pool would test the connection that it gets
-        // back, and warn that its relay has gone.
-        drop(self.pool.close());
-    }
-}
 
 /// A connection to a host that takes writes.
 pub struct Session<C> {
     pub client: C,
-    /// To be kept for as long as the client.
+    /// The relay must be kept for as long as the client.
     pub relay: Option<Relay>,
     pub protection: Protection,
     pub read_committed: bool,
-    /// Postgres got this client's name when the session began. A pooler sets it later, or gives its own.
+    /// Whether no pooler is in the way. Postgres then got this client's name when the session
+    /// began, whereas a pooler sets the name later, or gives its own.
     pub is_direct: bool,
     /// When that Postgres started, which tells it from any other.
     pub postmaster: String,
@@ -113,14 +69,17 @@ pub enum Miss {
 
 pub struct Hosts {
     source: Source,
-    /// The host to try first, and the address that last led to a primary.
-    first: Mutex<(usize, Option<SocketAddr>)>,
+    /// The index of the host to try first.
+    first: Mutex<usize>,
+    /// The address that last led to a primary.
+    last_address: Mutex<Option<SocketAddr>>,
     names: Mutex<HashMap<(String, u16), Name>>,
 }
 
 impl Hosts {
     pub fn new(source: Source) -> Self {
-        Self { source, first: Mutex::default(), names: Mutex::default() }
+        let (first, last_address, names) = Default::default();
+        Self { source, first, last_address, names }
     }
 
     /// The hosts and the secrets as they are now.
@@ -130,27 +89,27 @@ impl Hosts {
     }
 
     pub async fn primary<C: Client>(&self) -> Result<Session<C>, Error> {
-        // It was sound at the start, so a file has changed and may change again.
+        // The connection string was sound at the start, so a file has changed and may change again.
         let info = self.read().await.map_err(|error| Error::NoPrimary(error.to_string()))?;
-        let (first, count) = (self.first.locked().0, info.targets.len());
+        let (first, count) = (*self.first.locked(), info.targets.len());
         let mut causes = Vec::new();
-        for place in (first..first + count).map(|place| place % count) {
-            let target = &info.targets[place];
+        for index in (first..first + count).map(|index| index % count) {
+            let target = &info.targets[index];
             let found = tokio::select! {
-                session = self.reach(target, CONNECT_DEADLINE) => session.map(|session| (place, session)),
-                found = self.await_promotion(&info.targets, place) => Ok(found),
+                session = self.reach(target, CONNECT_DEADLINE) => session.map(|session| (index, session)),
+                found = self.await_promotion(&info.targets, index) => Ok(found),
             };
             match found {
-                Ok((place, session)) => {
-                    self.first.locked().0 = place;
+                Ok((index, session)) => {
+                    *self.first.locked() = index;
                     return Ok(session);
                 }
                 Err(miss) => causes.push(format!("{target}: {miss}")),
             }
-            // Those that begin meanwhile need not wait for this host too.
-            let first = &mut self.first.locked().0;
-            if *first == place {
-                *first = (place + 1) % count;
+            // Connections that begin meanwhile need not wait for this host too.
+            let first = &mut *self.first.locked();
+            if *first == index {
+                *first = (index + 1) % count;
             }
         }
         Err(Error::NoPrimary(causes.join("; ")))
@@ -162,12 +121,12 @@ impl Hosts {
         targets: &[Target],
         slow: usize,
     ) -> (usize, Session<C>) {
-        let others = targets.iter().enumerate().filter(|(place, _)| *place != slow);
-        let mut tries = FuturesUnordered::from_iter(others.map(|(place, target)| async move {
+        let others = targets.iter().enumerate().filter(|(index, _)| *index != slow);
+        let mut tries = FuturesUnordered::from_iter(others.map(|(index, target)| async move {
             loop {
                 sleep(TRY_OTHERS_EVERY).await;
                 if let Ok(session) = self.reach(target, CONNECT_DEADLINE).await {
-                    return (place, session);
+                    return (index, session);
                 }
             }
         }));
@@ -189,13 +148,13 @@ impl Hosts {
         patience: Duration,
     ) -> Result<Session<C>, Miss> {
         let mut routes = self.routes(target, patience).await?;
-        let last = self.first.locked().1;
+        let last = *self.last_address.locked();
         routes.sort_by_key(|route| route.address() != last);
         let mut worst = Miss::Silent;
         for route in routes {
             match timeout(CONNECT_DEADLINE, session(target, &route)).await {
                 Ok(Ok(session)) => {
-                    self.first.locked().1 = route.address();
+                    *self.last_address.locked() = route.address();
                     return Ok(session);
                 }
                 // What a Postgres said tells more than that another address has none.
@@ -212,10 +171,10 @@ impl Hosts {
 
     async fn routes(&self, target: &Target, patience: Duration) -> sqlx::Result<Vec<Route>> {
         let port = target.port;
-        Ok(match &target.place {
-            Place::Socket(directory) => vec![Route::socket(directory)],
-            Place::Address(address, _) => vec![Route::Tcp((*address, port).into())],
-            Place::Host(host) => {
+        Ok(match &target.host {
+            Host::Socket(directory) => vec![Route::socket(directory)],
+            Host::Address(address, _) => vec![Route::Tcp((*address, port).into())],
+            Host::Name(host) => {
                 let name = (self.names.locked().entry((host.to_string(), port)))
                     .or_insert_with(|| Name::new(host, port))
                     .clone();
@@ -226,7 +185,7 @@ impl Hosts {
 }
 
 async fn session<C: Client>(target: &Target, route: &Route) -> Result<Session<C>, Miss> {
-    let (mut client, relay, protection) = attempt::connect::<C>(target, route).await?;
+    let (mut client, relay, protection) = route::connect::<C>(target, route).await?;
     let rows = client.ask(
         "SELECT current_setting('transaction_read_only') = 'off',
                 current_setting('transaction_isolation') = 'read committed',
@@ -251,15 +210,4 @@ async fn session<C: Client>(target: &Target, route: &Route) -> Result<Session<C>
         target,
         process,
     })
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}:{}", self.place, self.port)
-    }
-}
-
-/// A demand in the connection string that this host does not meet.
-fn unmet(text: impl Into<String>) -> sqlx::Error {
-    sqlx::Error::InvalidArgument(text.into())
 }

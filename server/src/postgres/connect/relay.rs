@@ -13,15 +13,19 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Client, attempt, login, tls, unmet};
-use crate::postgres::conninfo::Target;
+use super::{
+    client::{Client, options},
+    login, tls,
+};
+use crate::postgres::{conninfo::Target, error::unmet};
 
 const BUFFER: usize = 32 * 1024;
 
+/// The stream to Postgres, with TLS or without.
 pub(super) trait Wire: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Wire for T {}
 
-/// Dropping it closes the connection, even one on which Postgres has stopped reading.
+/// Dropping a relay closes the connection, even one on which Postgres has stopped reading.
 pub struct Relay {
     _task: AbortOnDropHandle<io::Result<u64>>,
 }
@@ -32,11 +36,11 @@ pub(super) async fn connect<C: Client>(
     certificate: Option<&[u8]>,
     target: &Target,
 ) -> sqlx::Result<(C, Relay)> {
-    let door = Door::open(cfg!(target_os = "linux"), target.port)?;
-    let client = C::open(attempt::options(target)?.socket(&door.directory));
+    let socket = PrivateSocket::open(cfg!(target_os = "linux"), target.port)?;
+    let client = C::open(options(target)?.socket(&socket.directory));
     let (report, mut failure) = oneshot::channel();
     let relay = async {
-        let mut inner = door.admit().await?;
+        let mut inner = socket.admit().await?;
         if login::is_beyond_sqlx(target) {
             login::log_in(&mut inner, &mut wire, certificate, target).await?;
         }
@@ -73,13 +77,13 @@ async fn carry(
 }
 
 /// A socket that admits only this process.
-struct Door {
+struct PrivateSocket {
     listener: UnixListener,
     directory: PathBuf,
     is_abstract: bool,
 }
 
-impl Door {
+impl PrivateSocket {
     /// An abstract socket needs no writable directory, which a container may lack.
     fn open(is_abstract: bool, port: u16) -> io::Result<Self> {
         let name = format!("leasehold-{:016x}", uuid::Uuid::new_v4().as_u64_pair().1);
@@ -106,7 +110,7 @@ impl Door {
     }
 }
 
-impl Drop for Door {
+impl Drop for PrivateSocket {
     fn drop(&mut self) {
         if !self.is_abstract {
             let _ = fs::remove_dir_all(&self.directory);
@@ -121,26 +125,26 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_door_in_a_directory_leaves_nothing_behind() {
-        let door = Door::open(false, 1).unwrap();
-        let directory = door.directory.clone();
+    async fn a_socket_in_a_directory_leaves_nothing_behind() {
+        let socket = PrivateSocket::open(false, 1).unwrap();
+        let directory = socket.directory.clone();
         UnixStream::connect(directory.join(".s.PGSQL.1")).await.unwrap();
-        door.admit().await.unwrap();
-        drop(door);
+        socket.admit().await.unwrap();
+        drop(socket);
         assert!(!directory.exists());
     }
 
     #[cfg(target_os = "linux")]
     #[tokio::test]
-    async fn an_abstract_door_admits_no_other_process() {
-        let door = Door::open(true, 1).unwrap();
-        let path = door.directory.join(".s.PGSQL.1");
+    async fn an_abstract_socket_admits_no_other_process() {
+        let socket = PrivateSocket::open(true, 1).unwrap();
+        let path = socket.directory.join(".s.PGSQL.1");
         let knock =
             "import socket, sys; socket.socket(socket.AF_UNIX).connect('\\0' + sys.argv[1])";
         let other =
             Command::new("python3").args(["-c", knock, &path.to_str().unwrap()[1..]]).status();
         assert!(other.await.unwrap().success());
         UnixStream::connect(&path).await.unwrap().write_u8(7).await.unwrap();
-        assert_eq!(door.admit().await.unwrap().read_u8().await.unwrap(), 7);
+        assert_eq!(socket.admit().await.unwrap().read_u8().await.unwrap(), 7);
     }
 }

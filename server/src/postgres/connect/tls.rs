@@ -22,10 +22,14 @@ use tokio::{
 };
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::{Protection, files, unmet, verifier::Verifier};
-use crate::postgres::conninfo::{Demand, Target};
+use super::{files, verifier::Verifier};
+use crate::postgres::{
+    connect::Protection,
+    conninfo::{Demand, Target},
+    error::unmet,
+};
 
-/// Its length, and the code that asks for TLS.
+/// The message's length, and the code that asks for TLS.
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];
 const ALPN: &[u8] = b"postgresql";
 const NOT_DIRECT: &str = "the server is no Postgres 17 or later; remove sslnegotiation=direct";
@@ -52,7 +56,7 @@ pub(super) async fn secure(mut tcp: TcpStream, target: &Target) -> sqlx::Result<
     let (config, identity, protection) =
         configured.map_err(|_| sqlx::Error::WorkerCrashed)?.map_err(failed)?;
     // The verifier knows the host, so this name is only what the server is told.
-    let name = target.place.name().and_then(|name| ServerName::try_from(name.to_owned()).ok());
+    let name = target.host.name().and_then(|name| ServerName::try_from(name.to_owned()).ok());
     let name = name.unwrap_or(tcp.peer_addr()?.ip().into());
     let stream = TlsConnector::from(Arc::new(config)).connect(name, tcp).await;
     let stream = stream.map_err(|error| match explain(error) {

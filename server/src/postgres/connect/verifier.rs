@@ -50,7 +50,7 @@ impl Verifier {
             // Anyone can get a certificate from these, so only its name would mean anything.
             Authorities::System(roots) => (roots, Protection::Unverified),
         };
-        let host = match (checks_name, target.place.name()) {
+        let host = match (checks_name, target.host.name()) {
             (true, None) => return Err("hostaddr has no name to verify; add host".into()),
             (_, name) => name.filter(|_| checks_name).map(str::to_owned),
         };

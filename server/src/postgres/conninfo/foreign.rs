@@ -1,26 +1,6 @@
 //! The parameters of drivers other than libpq, which an application's own URL may carry.
 
-use super::options;
-
-/// JDBC's, sqlx's, asyncpg's and node-postgres's names for libpq's options.
-const SYNONYMS: &[(&str, &str)] = &[
-    ("ApplicationName", "application_name"),
-    ("channelBinding", "channel_binding"),
-    ("connectTimeout", "connect_timeout"),
-    ("database", "dbname"),
-    ("gssEncMode", "gssencmode"),
-    ("keepalive", "keepalives"),
-    ("keepAlive", "keepalives"),
-    ("loadBalanceHosts", "load_balance_hosts"),
-    ("requireAuth", "require_auth"),
-    ("ssl-ca", "sslrootcert"),
-    ("ssl-cert", "sslcert"),
-    ("ssl-key", "sslkey"),
-    ("ssl-mode", "sslmode"),
-    ("ssl-root-cert", "sslrootcert"),
-    ("sslNegotiation", "sslnegotiation"),
-    ("username", "user"),
-];
+use super::keywords;
 
 /// Passing over one of these would lead to another database, or to none.
 const MISNOMERS: &[(&str, &str)] = &[
@@ -40,10 +20,6 @@ const MISNOMERS: &[(&str, &str)] = &[
 const SECURITY: &[&str] = &[
     "auth", "cert", "crypt", "gss", "kerberos", "require", "scram", "secur", "ssl", "tls", "verif",
 ];
-
-pub(super) fn synonym(name: &str) -> Option<&'static str> {
-    SYNONYMS.iter().find(|(theirs, _)| *theirs == name).map(|(_, ours)| *ours)
-}
 
 /// The `sslmode` that a parameter `ssl` stands for. JDBC verifies by default, and libpq does not.
 pub(super) fn ssl_mode(value: &str, is_jdbc: bool) -> Result<Option<&'static str>, String> {
@@ -91,7 +67,7 @@ fn meant(name: &str) -> Option<&'static str> {
     misnomer.or_else(|| {
         let distance = |known| strsim::osa_distance(name, &simplified(known));
         let near = |known: &&'static str| distance(known) <= if known.len() > 6 { 2 } else { 1 };
-        options::names().filter(near).min_by_key(|known| distance(known))
+        keywords::all().filter(near).min_by_key(|known| distance(known))
     })
 }
 

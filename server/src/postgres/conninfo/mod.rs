@@ -3,6 +3,7 @@
 //! No message here repeats a value: a misplaced delimiter can put a password anywhere.
 
 mod foreign;
+mod keywords;
 mod options;
 mod passfile;
 mod service;
@@ -14,7 +15,7 @@ mod tests;
 
 use options::Options;
 pub use source::{Secret, Source};
-pub(super) use target::{Demand, Place, SslMode, Target, Tls};
+pub(super) use target::{Demand, Host, SslMode, Target, Tls};
 
 /// Looks up a variable that is set and not empty.
 type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;

@@ -1,75 +1,13 @@
-//! libpq's options. Each comes from the string, or else its service, or else its variable.
+//! The values of libpq's options. Each comes from the string, or else its service, or else its variable.
 
 use std::collections::BTreeMap;
 
-use super::{Environment, foreign, service, syntax::Reading};
-
-/// Each with the variable that stands in for it.
-const USED: &[(&str, &str)] = &[
-    ("application_name", "PGAPPNAME"),
-    ("channel_binding", "PGCHANNELBINDING"),
-    ("dbname", "PGDATABASE"),
-    ("fallback_application_name", ""),
-    ("gssencmode", "PGGSSENCMODE"),
-    ("host", "PGHOST"),
-    ("hostaddr", "PGHOSTADDR"),
-    ("min_protocol_version", "PGMINPROTOCOLVERSION"),
-    ("options", "PGOPTIONS"),
-    ("passfile", "PGPASSFILE"),
-    ("password", "PGPASSWORD"),
-    ("port", "PGPORT"),
-    ("replication", ""),
-    ("require_auth", "PGREQUIREAUTH"),
-    ("requirepeer", "PGREQUIREPEER"),
-    ("requiressl", "PGREQUIRESSL"),
-    ("service", "PGSERVICE"),
-    ("ssl_max_protocol_version", "PGSSLMAXPROTOCOLVERSION"),
-    ("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION"),
-    ("sslcert", "PGSSLCERT"),
-    ("sslcertmode", "PGSSLCERTMODE"),
-    ("sslcrl", "PGSSLCRL"),
-    ("sslcrldir", "PGSSLCRLDIR"),
-    ("sslkey", "PGSSLKEY"),
-    ("sslmode", "PGSSLMODE"),
-    ("sslnegotiation", "PGSSLNEGOTIATION"),
-    ("sslrootcert", "PGSSLROOTCERT"),
-    ("sslsni", "PGSSLSNI"),
-    ("user", "PGUSER"),
-];
-
-/// A server always looks for a primary, has deadlines of its own and speaks UTF-8. The rest tune
-/// ways of logging in that it refuses by name when Postgres asks for them.
-const NEEDLESS: &[&str] = &[
-    "client_encoding",
-    "connect_timeout",
-    "gssdelegation",
-    "gsslib",
-    "keepalives",
-    "keepalives_count",
-    "keepalives_idle",
-    "keepalives_interval",
-    "krbsrvname",
-    "load_balance_hosts",
-    "max_protocol_version",
-    "oauth_client_id",
-    "oauth_client_secret",
-    "oauth_issuer",
-    "oauth_scope",
-    "sslcompression",
-    "sslkeylogfile",
-    "sslpassword",
-    "target_session_attrs",
-    "tcp_user_timeout",
-];
-
-pub(super) fn names() -> impl Iterator<Item = &'static str> {
-    USED.iter().map(|(name, _)| *name).chain(NEEDLESS.iter().copied())
-}
-
-/// libpq's name for an option, which another driver may spell otherwise.
-pub(super) fn known(name: &str) -> Option<&'static str> {
-    names().find(|known| *known == name).or_else(|| foreign::synonym(name))
-}
+use super::{
+    Environment, foreign,
+    keywords::{NEEDLESS, USED, known},
+    service,
+    syntax::Reading,
+};
 
 #[derive(Default)]
 pub(super) struct Options {

@@ -3,7 +3,7 @@
 use std::{fs, os::unix::fs::PermissionsExt};
 
 use super::{
-    Environment, Options, Place, Target,
+    Environment, Host, Options, Target,
     target::{LOCALHOST, SOCKET_DIRECTORIES},
 };
 
@@ -27,9 +27,9 @@ fn password(line: &str, target: &Target) -> Option<String> {
     let [host, port, database, user, (password, _), ..] = &fields[..] else { return None };
     let is = |(field, is_any): &(String, bool), value: &str| *is_any || field == value;
     let is_local =
-        matches!(&target.place, Place::Socket(path) if SOCKET_DIRECTORIES.contains(&&**path));
+        matches!(&target.host, Host::Socket(path) if SOCKET_DIRECTORIES.contains(&&**path));
     let matches = !line.starts_with('#')
-        && (is(host, &target.place.to_string()) || (is_local && is(host, LOCALHOST)))
+        && (is(host, &target.host.to_string()) || (is_local && is(host, LOCALHOST)))
         && is(port, &target.port.to_string())
         && is(database, &target.database)
         && is(user, &target.user);

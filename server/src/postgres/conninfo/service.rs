@@ -1,10 +1,10 @@
 //! libpq's service files, which keep sets of options under names.
 
-use super::{Environment, options};
+use super::{Environment, keywords};
 
 pub(super) fn find(name: &str, env: Environment) -> Result<Vec<(&'static str, String)>, String> {
     let own = env("PGSERVICEFILE").or_else(|| Some(format!("{}/.pg_service.conf", env("HOME")?)));
-    // Debian's place. libpq's own depends on how it was built.
+    // Debian's directory. libpq's own depends on how it was built.
     let system = env("PGSYSCONFDIR").unwrap_or("/etc/postgresql-common".into());
     let heading = format!("[{name}]");
     for path in own.into_iter().chain([format!("{system}/pg_service.conf")]) {
@@ -18,7 +18,7 @@ pub(super) fn find(name: &str, env: Environment) -> Result<Vec<(&'static str, St
         let settings = section.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
         let read = |(number, line): (u32, &str)| {
             let (name, value) = line.split_once('=').unwrap_or_default();
-            let name = options::names().find(|known| *known == name && name != "service");
+            let name = keywords::all().find(|known| *known == name && name != "service");
             name.map(|name| (name, value.to_owned())).ok_or_else(|| {
                 format!(
                     "names a service, and line {number} of {path} is no option=value of libpq's"

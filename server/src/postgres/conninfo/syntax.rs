@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::options;
+use super::keywords;
 
 /// Each may be followed by `+` and a driver's name, as SQLAlchemy has it.
 const SCHEMES: [&str; 8] =
@@ -42,13 +42,13 @@ pub(super) fn readings(text: &str) -> Result<Vec<Reading>, String> {
         return Err(EXPECTED.into());
     }
     let (login, rest) = split_login(rest);
-    let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+    let (location, query) = rest.split_once('?').unwrap_or((rest, ""));
     // These would make a part of a password pass for the host, which is logged.
-    if place.contains('@') {
+    if location.contains('@') {
         return Err("has a / before an @; write / as %2F in a password, and @ as %40 in a \
                     database's name"
             .into());
-    } else if place.contains('#') {
+    } else if location.contains('#') {
         return Err("has a # after the user and password; write it as %23".into());
     }
     let mut queries = vec![query.to_owned(), query.replace('+', "%20")];
@@ -56,7 +56,7 @@ pub(super) fn readings(text: &str) -> Result<Vec<Reading>, String> {
     let read = |query: &String| {
         let mut reading = Reading { is_jdbc: scheme.starts_with("jdbc:"), ..Reading::default() };
         read_login(login, &mut reading)?;
-        read_place(place, &mut reading)?;
+        read_location(location, &mut reading)?;
         read_query(query, &mut reading).map(|()| reading)
     };
     queries.iter().map(read).collect()
@@ -66,7 +66,7 @@ pub(super) fn readings(text: &str) -> Result<Vec<Reading>, String> {
 fn split_login(rest: &str) -> (&str, &str) {
     let head = rest.split('/').next().unwrap_or_default();
     let (authority, query) = head.split_once('?').unwrap_or((head, ""));
-    let is_query = query.split_once('=').is_some_and(|(name, _)| options::known(name).is_some());
+    let is_query = query.split_once('=').is_some_and(|(name, _)| keywords::known(name).is_some());
     let at = authority.rfind('@').or_else(|| head.find('@').filter(|_| !is_query));
     at.map_or(("", rest), |at| (&rest[..at], &rest[at + 1..]))
 }
@@ -76,8 +76,8 @@ fn read_login(login: &str, reading: &mut Reading) -> Result<(), String> {
     add_unless_empty(reading, [("user", user), ("password", password)])
 }
 
-fn read_place(place: &str, reading: &mut Reading) -> Result<(), String> {
-    let (authority, database) = place.split_once('/').unwrap_or((place, ""));
+fn read_location(location: &str, reading: &mut Reading) -> Result<(), String> {
+    let (authority, database) = location.split_once('/').unwrap_or((location, ""));
     let (mut hosts, mut ports) = (Vec::new(), Vec::new());
     for item in authority.split(',') {
         let (host, port) = match item.strip_prefix('[') {
@@ -115,7 +115,7 @@ fn read_query(query: &str, reading: &mut Reading) -> Result<(), String> {
     for piece in query.split('&').filter(|piece| !piece.is_empty()) {
         let (name, value) = piece.split_once('=').unwrap_or((piece, ""));
         let name = decode(name)?;
-        let is_known = options::known(&name).is_some();
+        let is_known = keywords::known(&name).is_some();
         if !is_known && (piece.contains('@') || !piece.contains('=')) {
             return Err(
                 "has a parameter (hidden) that may be a part of a password; write /, ?, & \
@@ -123,7 +123,7 @@ fn read_query(query: &str, reading: &mut Reading) -> Result<(), String> {
                     .into(),
             );
         }
-        // A ? in place of an & would hide a demand for TLS in the value before it.
+        // A ? in location of an & would hide a demand for TLS in the value before it.
         let hides =
             |next: &str| next.split_once('=').is_some_and(|(next, _)| next.starts_with("ssl"));
         if name != "password" && value.split('?').skip(1).any(hides) {

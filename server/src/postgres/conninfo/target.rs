@@ -13,7 +13,7 @@ const METHODS: [&str; 7] = ["none", "password", "md5", "scram-sha-256", "gss", "
 
 #[derive(Clone, PartialEq)]
 pub struct Target {
-    pub place: Place,
+    pub host: Host,
     pub port: u16,
     pub user: String,
     pub password: Option<String>,
@@ -32,30 +32,36 @@ pub struct Target {
 impl Target {
     /// Whether both lead to one database, whoever logs in and how.
     pub fn has_database_of(&self, other: &Self) -> bool {
-        (&self.place, self.port, &self.database) == (&other.place, other.port, &other.database)
+        (&self.host, self.port, &self.database) == (&other.host, other.port, &other.database)
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
     }
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Place {
+pub enum Host {
     /// A directory, or `@` and a name in Linux's abstract namespace.
     Socket(String),
     /// A name to look up, or an address.
-    Host(String),
+    Name(String),
     /// `hostaddr`, with the name that the certificate should have.
     Address(IpAddr, Option<String>),
 }
 
-impl Place {
+impl Host {
     pub fn name(&self) -> Option<&str> {
         match self {
-            Self::Socket(name) | Self::Host(name) => Some(name),
+            Self::Socket(name) | Self::Name(name) => Some(name),
             Self::Address(_, name) => name.as_deref(),
         }
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Host {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Address(address, None) => address.fmt(f),
@@ -81,7 +87,8 @@ pub enum Demand {
     Always,
 }
 
-/// The files are as they were named. Those in `directory` stand in for the others.
+/// Each file is as its option named it. For an option that is not set, libpq's default file in
+/// `directory` is used.
 #[derive(Clone, PartialEq)]
 pub struct Tls {
     pub mode: SslMode,
@@ -106,7 +113,7 @@ pub(super) fn all(options: &Options, env: Environment) -> Result<Vec<Target>, St
         .unwrap_or_else(|| PgConnectOptions::new_without_pgpass().get_username().to_owned());
     let name = text("application_name").or_else(|| text("fallback_application_name"));
     let template = Target {
-        place: Place::Host(LOCALHOST.into()),
+        host: Host::Name(LOCALHOST.into()),
         port: 0,
         password: text("password"),
         database: text("dbname").unwrap_or(user.clone()),
@@ -118,8 +125,8 @@ pub(super) fn all(options: &Options, env: Environment) -> Result<Vec<Target>, St
         methods: methods(options)?,
         peer: text("requirepeer"),
     };
-    let places = places(options)?.into_iter();
-    Ok(places.map(|(place, port)| Target { place, port, ..template.clone() }).collect())
+    let endpoints = endpoints(options)?.into_iter();
+    Ok(endpoints.map(|(host, port)| Target { host, port, ..template.clone() }).collect())
 }
 
 fn refuse_what_cannot_be_done(options: &Options) -> Result<(), String> {
@@ -137,7 +144,7 @@ fn demand(options: &Options, name: &str, middle: &str) -> Result<Demand, String>
     Ok(options.one_of(name, &choices)?.unwrap_or(IfPossible))
 }
 
-fn places(options: &Options) -> Result<Vec<(Place, u16)>, String> {
+fn endpoints(options: &Options) -> Result<Vec<(Host, u16)>, String> {
     let list = |name| options.get(name).map_or(Vec::new(), |list| list.split(',').collect());
     let (hosts, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
     let count = hosts.len().max(addresses.len()).max(1);
@@ -146,7 +153,7 @@ fn places(options: &Options) -> Result<Vec<(Place, u16)>, String> {
     } else if ![0, 1, count].contains(&ports.len()) {
         return Err(options.refuse("port", "write one port, or one for each host"));
     }
-    let mut places = Vec::new();
+    let mut endpoints = Vec::new();
     for at in 0..count {
         let item = |list: &[&str]| {
             list.get(at)
@@ -157,24 +164,24 @@ fn places(options: &Options) -> Result<Vec<(Place, u16)>, String> {
         let port = item(&ports).map_or(Some(5432), |port| port.trim().parse().ok());
         let port = (port.filter(|port| *port > 0))
             .ok_or_else(|| options.refuse("port", "write a number from 1 to 65535"))?;
-        let place = match (item(&hosts), item(&addresses)) {
+        let host = match (item(&hosts), item(&addresses)) {
             (name, Some(address)) => match address.parse() {
-                Ok(address) => Place::Address(address, name),
+                Ok(address) => Host::Address(address, name),
                 Err(_) => return Err(options.refuse("hostaddr", "write an IP address")),
             },
-            (Some(host), None) if host.starts_with(['/', '@']) => Place::Socket(host),
-            (Some(host), None) => Place::Host(host.trim_matches(['[', ']']).into()),
+            (Some(host), None) if host.starts_with(['/', '@']) => Host::Socket(host),
+            (Some(host), None) => Host::Name(host.trim_matches(['[', ']']).into()),
             (None, None) => {
                 let has_socket =
                     |path: &&str| Path::new(&format!("{path}/.s.PGSQL.{port}")).exists();
                 let socket = SOCKET_DIRECTORIES.into_iter().find(has_socket);
-                places.extend(socket.map(|path| (Place::Socket(path.into()), port)));
-                Place::Host(LOCALHOST.into())
+                endpoints.extend(socket.map(|path| (Host::Socket(path.into()), port)));
+                Host::Name(LOCALHOST.into())
             }
         };
-        places.push((place, port));
+        endpoints.push((host, port));
     }
-    Ok(places)
+    Ok(endpoints)
 }
 
 fn tls(options: &Options, env: Environment) -> Result<Tls, String> {

@@ -3,7 +3,7 @@
 use leasehold_seeded::{Rng, for_each_case, garbled};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{ConnInfo, Place, SslMode, options};
+use super::{ConnInfo, Host, SslMode, keywords};
 
 const PASSWORD: &str = "hunter";
 const AWKWARD: [&str; 22] = [
@@ -30,11 +30,11 @@ fn any_values_survive_being_written_in_either_form() {
     for_each_case(|rng| {
         let [user, password, database, name] = [(); 4].map(|()| text_of(rng, &AWKWARD, 6));
         let hosts = ["db.example.com", "10.0.0.1", "::1", "/run/my db"];
-        let places: Vec<_> =
+        let endpoints: Vec<_> =
             (0..rng.usize(1..4)).map(|at| (hosts[rng.usize(..4)], 1 + at as u16)).collect();
 
         let code = |text: &str| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
-        let authority = places.iter().map(|(host, port)| match host.contains(':') {
+        let authority = endpoints.iter().map(|(host, port)| match host.contains(':') {
             true => format!("[{host}]:{port}"),
             false => format!("{}:{port}", code(host)),
         });
@@ -47,7 +47,7 @@ fn any_values_survive_being_written_in_either_form() {
 
         let quote = |text: &str| format!("'{}'", text.replace('\\', r"\\").replace('\'', r"\'"));
         let (hosts, ports): (Vec<_>, Vec<_>) =
-            places.iter().map(|(host, port)| (*host, port.to_string())).unzip();
+            endpoints.iter().map(|(host, port)| (*host, port.to_string())).unzip();
         let [u, p, d, n] = [&user, &password, &database, &name].map(|text| quote(text));
         let (h, ports) = (quote(&hosts.join(",")), ports.join(","));
         let pairs = format!(
@@ -56,8 +56,8 @@ fn any_values_survive_being_written_in_either_form() {
 
         for text in [url, query, pairs] {
             let info = parse(&text).unwrap_or_else(|error| panic!("{text}: {error}"));
-            let seen = info.targets.iter().map(|one| (one.place.name().unwrap(), one.port));
-            assert_eq!(seen.collect::<Vec<_>>(), places, "{text}");
+            let seen = info.targets.iter().map(|one| (one.host.name().unwrap(), one.port));
+            assert_eq!(seen.collect::<Vec<_>>(), endpoints, "{text}");
             for one in info.targets {
                 let seen = [one.user, one.password.unwrap(), one.database, one.application_name];
                 assert_eq!(seen.each_ref(), [&user, &password, &database, &name], "{text}");
@@ -70,7 +70,7 @@ fn any_values_survive_being_written_in_either_form() {
 fn any_text_is_read_or_refused_without_a_panic() {
     let mut pieces =
         vec!["[", "]", ",", "\0", "%00", "%ff", "!", "1", "true", "system", "ssl", "require"];
-    pieces.extend(AWKWARD.into_iter().chain(["=", "&", " "].repeat(8)).chain(options::names()));
+    pieces.extend(AWKWARD.into_iter().chain(["=", "&", " "].repeat(8)).chain(keywords::all()));
     for_each_case(|rng| {
         let start =
             ["", "postgres://", "postgres://u:p@h/d?", "jdbc:postgresql://"][rng.usize(..4)];
@@ -83,7 +83,7 @@ fn any_text_is_read_or_refused_without_a_panic() {
 
 #[test]
 fn no_parameter_beside_it_weakens_a_demand_to_verify() {
-    let mut names: Vec<_> = options::names().filter(|name| *name != "sslmode").collect();
+    let mut names: Vec<_> = keywords::all().filter(|name| *name != "sslmode").collect();
     names.extend(["ssl", "tls", "schema", "pgbouncer", "sslaccept"]);
     let values = ["", "0", "1", "false", "true", "disable", "allow", "prefer", "require", "system"];
     for_each_case(|rng| {
@@ -179,5 +179,5 @@ fn a_refusal_says_what_to_write() {
 #[test]
 fn a_socket_needs_no_host() {
     let info = parse("postgres://app@/locks?host=/run/postgresql").unwrap();
-    assert_eq!(info.targets[0].place, Place::Socket("/run/postgresql".into()));
+    assert_eq!(info.targets[0].host, Host::Socket("/run/postgresql".into()));
 }

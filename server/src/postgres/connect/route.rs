@@ -1,20 +1,21 @@
-//! One address: with TLS or without, in the order that `sslmode` gives.
+//! Connects to one address or socket: with TLS or without, in the order that `sslmode` gives.
 
 use std::net::SocketAddr;
 
 use nix::unistd::User;
-use sqlx::{
-    ConnectOptions,
-    postgres::{PgConnectOptions, PgSslMode},
-};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::{
-    Client, login,
+    client::{Client, options},
+    login,
+    protection::Protection,
     relay::{self, Relay, Wire},
-    tls, unmet,
+    tls,
 };
-use crate::postgres::conninfo::{Demand, SslMode, Target};
+use crate::postgres::{
+    conninfo::{Demand, SslMode, Target},
+    error::unmet,
+};
 
 pub(super) enum Route {
     Tcp(SocketAddr),
@@ -34,22 +35,6 @@ impl Route {
             Self::Socket(_) => None,
         }
     }
-}
-
-/// What keeps others from reading a connection, or from posing as Postgres.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Protection {
-    /// A Unix socket.
-    Socket,
-    Plain {
-        is_loopback: bool,
-    },
-    Unverified,
-    /// The certificate's authority was checked, but not its name.
-    Authority,
-    Verified,
-    /// Postgres proved that it knows the password, over this very connection.
-    Bound,
 }
 
 type Connected<C> = (C, Option<Relay>, Protection);
@@ -156,21 +141,4 @@ fn check_peer(stream: &UnixStream, expected: &str) -> sqlx::Result<()> {
         Ok(Some(user)) if user.name == expected => Ok(()),
         _ => Err(unmet("the socket is not served by the user that requirepeer names")),
     }
-}
-
-/// All but where to connect. Each field that sqlx takes from a variable is set again, or unused.
-pub(super) fn options(target: &Target) -> sqlx::Result<PgConnectOptions> {
-    // Only a URL can give sqlx the options as they were written. With a password it reads no file.
-    let mut url = url::Url::parse("postgres://?password=").expect("a valid URL");
-    url.query_pairs_mut().extend_pairs(target.options.iter().map(|text| ("options", text)));
-    Ok(PgConnectOptions::from_url(&url)?
-        .port(target.port)
-        .username(&target.user)
-        .password(target.password.as_deref().unwrap_or_default())
-        .database(&target.database)
-        .application_name(&target.application_name)
-        .ssl_mode(PgSslMode::Disable)
-        // PgBouncer refuses extra_float_digits, and statements hold users' data.
-        .extra_float_digits(None)
-        .disable_statement_logging())
 }
