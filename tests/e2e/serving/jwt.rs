@@ -102,7 +102,8 @@ async fn every_documented_algorithm_is_verified() {
     let (x, y) = p384.public_key().as_ref()[1..].split_at(48);
     issuer.state().published.extend([
         json!({"kty": "unheard-of"}),
-        json!({"kty": "RSA", "n": base64(n), "e": base64(e)}),
+        json!({"kty": "RSA", "kid": "plain", "n": base64(&n), "e": base64(&e)}),
+        json!({"kty": "RSA", "kid": "sign-byte", "n": base64([&[0], &n[..]].concat()), "e": base64(e)}),
         json!({"kty": "EC", "crv": "P-384", "x": base64(x), "y": base64(y)}),
         json!({"kty": "OKP", "crv": "Ed25519", "x": base64(ed.public_key())}),
     ]);
@@ -127,6 +128,10 @@ async fn every_documented_algorithm_is_verified() {
         assert_eq!(whoami(&server, &good, "").await.status, 200, "{name}");
         let bad = encode(json!({"alg": name}), &claims, |_| sign(name, b"another message"));
         assert_eq!(whoami(&server, &bad, "").await.status, 401, "{name}");
+    }
+    for key in ["plain", "sign-byte"] {
+        let jwt = encode(json!({"alg": "RS256", "kid": key}), &claims, |text| sign("RS256", text));
+        assert_eq!(whoami(&server, &jwt, "").await.status, 200, "{key}");
     }
 }
 

@@ -2,10 +2,10 @@
 
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::jwk::{CommonParameters, Jwk, PublicKeyUse};
-use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header, Validation};
+use jsonwebtoken::{AlgorithmFamily, DecodingKey, DecodingKeyKind, Header, Validation};
 use serde_json::Value;
 
-use super::{Claims, ring_provider};
+use super::Claims;
 
 pub(crate) struct KeySet {
     /// The document, for the other servers.
@@ -17,14 +17,13 @@ impl KeySet {
     /// Keys of other kinds are passed over, as RFC 7517 asks. An error quotes nothing, since the
     /// wrong file may hold a secret.
     pub(super) fn parse(text: String) -> Result<Self, String> {
-        ring_provider::install();
         let form = r#"a JWKS, which reads {"keys": [...]}"#;
         let document: Value = serde_json::from_str(&text)
             .map_err(|error| format!("is not JSON at line {}; it must be {form}", error.line()))?;
         let listed = document["keys"].as_array().ok_or_else(|| format!("is not {form}"))?;
         let usable = |key: &Value| {
             let jwk: Jwk = serde_json::from_value(key.clone()).ok()?;
-            let key = DecodingKey::from_jwk(&jwk).ok()?;
+            let key = without_sign_byte(DecodingKey::from_jwk(&jwk).ok()?);
             let signs = matches!(jwk.common.public_key_use, None | Some(PublicKeyUse::Signature));
             // Whoever can read a shared secret can sign with it.
             (signs && key.family() != AlgorithmFamily::Hmac).then_some((jwk.common, key))
@@ -58,5 +57,15 @@ impl KeySet {
             .map(|result| result.map(|data| data.claims).map_err(|error| error.into_kind()))
             .find(|result| !matches!(result, Err(ErrorKind::InvalidSignature)))
             .unwrap_or(Err(ErrorKind::InvalidSignature))
+    }
+}
+
+/// Some issuers publish an RSA modulus with a sign byte, which AWS-LC refuses.
+fn without_sign_byte(key: DecodingKey) -> DecodingKey {
+    match key.kind() {
+        DecodingKeyKind::RsaModulusExponent { n, e } if n.starts_with(&[0]) => {
+            DecodingKey::from_rsa_raw_components(&n[1..], e)
+        }
+        _ => key,
     }
 }

@@ -4,7 +4,6 @@ mod issuer;
 mod key_set;
 mod keyring;
 mod pattern;
-mod ring_provider;
 mod source;
 
 use std::collections::HashMap;
@@ -23,6 +22,7 @@ use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
 pub(super) use self::issuer::Issuer;
+use self::issuer::cut;
 use self::key_set::KeySet;
 use self::keyring::Keyring;
 pub(super) use self::pattern::Pattern;
@@ -90,7 +90,7 @@ pub(super) async fn identify(
     let (header, iss) = (unverified.header, unverified.claims.iss);
     let Some(Verifier { issuer, keyring }) = verifiers.iter().find(|one| one.issuer.url == iss)
     else {
-        let iss = quoted(&iss[..iss.floor_char_boundary(limits::NAME_BYTES)]);
+        let iss = quoted(cut(&iss, limits::NAME_BYTES));
         return Err(refused(&format!("comes from {iss}, which is no issuer's url")));
     };
 

@@ -8,18 +8,13 @@ use postgres_protocol::{
     },
     message::frontend,
 };
-use sha2::{Digest, Sha256, Sha384, Sha512};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::UnixStream,
     task::spawn_blocking,
 };
-use x509_parser::{
-    oid_registry as oid,
-    prelude::{FromDer, X509Certificate},
-    signature_algorithm::SignatureAlgorithm,
-};
 
+use super::tls::fingerprint;
 use crate::postgres::{
     conninfo::{Demand, Target},
     error::unmet,
@@ -167,27 +162,6 @@ impl Login<'_> {
             .map(str::as_bytes)
             .ok_or_else(|| unmet("Postgres wants a password, and none is set"))
     }
-}
-
-/// RFC 5929: the certificate's hash by its own signature's function, or by SHA-256 if that is weaker.
-fn fingerprint(der: &[u8]) -> Option<Vec<u8>> {
-    let algorithm = X509Certificate::from_der(der).ok()?.1.signature_algorithm;
-    let id = match SignatureAlgorithm::try_from(&algorithm) {
-        Ok(SignatureAlgorithm::RSASSA_PSS(parameters)) => {
-            parameters.hash_algorithm_oid().to_owned()
-        }
-        Ok(SignatureAlgorithm::ED25519) => return None,
-        _ => algorithm.algorithm.to_owned(),
-    };
-    let by_384 =
-        [oid::OID_PKCS1_SHA384WITHRSA, oid::OID_SIG_ECDSA_WITH_SHA384, oid::OID_NIST_HASH_SHA384];
-    let by_512 =
-        [oid::OID_PKCS1_SHA512WITHRSA, oid::OID_SIG_ECDSA_WITH_SHA512, oid::OID_NIST_HASH_SHA512];
-    Some(match (by_384.contains(&id), by_512.contains(&id)) {
-        (true, _) => Sha384::digest(der).to_vec(),
-        (_, true) => Sha512::digest(der).to_vec(),
-        _ => Sha256::digest(der).to_vec(),
-    })
 }
 
 /// Reads the rest of a message, beginning with its length field.

@@ -1,17 +1,11 @@
 //! Finds the primary among the hosts, and connects to it as libpq would.
 
-mod chain;
 mod client;
-mod constraints;
-mod files;
 mod login;
 mod protection;
-mod purpose;
 mod relay;
-mod revocation;
 mod route;
 mod tls;
-mod verifier;
 
 use std::{collections::HashMap, net::SocketAddr, sync::Mutex, time::Duration};
 

@@ -86,6 +86,7 @@ issue for-lists ca localhost keyUsage=critical,cRLSign
 issue for-browsers ca db "$here" nsCertType=client
 issue for-servers ca db "$here" keyUsage=critical,digitalSignature nsCertType=server \
     extendedKeyUsage=serverAuth,clientAuth crlDistributionPoints=URI:http://ca.test/1
+issue insistent ca db "$here" crlDistributionPoints=critical,URI:http://ca.test/1
 issue relative ca db "$here" crlDistributionPoints=point '[point]' relativename=name '[name]' CN=1
 
 root clients extendedKeyUsage=clientAuth
@@ -95,6 +96,9 @@ root directory 'nameConstraints=critical,permitted;dirName:name' '[name]' CN=db
 root network 'nameConstraints=critical,permitted;IP:127.0.0.0/255.0.0.0,permitted;DNS:localhost'
 root barred 'nameConstraints=critical,excluded;IP:127.0.0.0/255.0.0.0'
 root narrow 'nameConstraints=critical,permitted;DNS:db.test'
+issue off-directory directory-root elsewhere "$here"
+issue common-inside network-root localhost basicConstraints=CA:false
+issue common-barred barred-root 127.0.0.1 basicConstraints=CA:false
 days=-1 root lapsed
 basic=$authority,pathlen:0 root short
 for name in barred narrow lapsed short; do
@@ -140,6 +144,7 @@ issue old-client ca by_cert
 openssl pkey -in client.key -aes256 -passout pass:phrase -out locked.key
 openssl pkey -in client.key -outform DER -out der.key
 
+self_sign self-only localhost -addext keyUsage=digitalSignature
 key=(-newkey rsa:2048) && self_sign self localhost
 key=(-newkey ed25519) && issue ed25519 ca db "$here"
 key=(-newkey ec -pkeyopt ec_paramgen_curve:P-521) && issue p521 ca db "$here"

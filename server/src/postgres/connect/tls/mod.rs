@@ -1,5 +1,11 @@
 //! The TLS handshake with Postgres.
 
+mod aws_lc;
+mod certificate;
+mod chain;
+mod files;
+mod verifier;
+
 use std::{
     io,
     sync::{
@@ -22,7 +28,8 @@ use tokio::{
 };
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::{files, verifier::Verifier};
+pub(super) use self::certificate::fingerprint;
+use self::verifier::Verifier;
 use crate::postgres::{
     connect::Protection,
     conninfo::{Demand, Target},
