@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use config::{Map, Value};
+use hex::FromHex;
 use leasehold_proto::text::quoted;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::caller::{ANY_NAMESPACE, Caller, Principal, Role};
 use super::check_name;
-use super::digest::{Digest, digest, from_hex};
+use super::digest::{Digest, digest};
 use super::jwt::{Claims, Issuer, KeySource, Pattern};
 use crate::settings::parse_toml;
 use crate::text::read_text;
@@ -99,8 +100,9 @@ impl Callers {
         }
         let caller = Caller::known(principal);
         if let Some(hex) = entry.api_key_sha256 {
-            let digest = from_hex(&hex)
-                .ok_or("api_key_sha256 must be the key's SHA-256 in 64 hex digits, not the key")?;
+            let digest = Digest::from_hex(&hex).map_err(
+                |_| "api_key_sha256 must be the key's SHA-256 in 64 hex digits, not the key",
+            )?;
             if self.by_key.insert(digest, caller.clone()).is_some() {
                 return Err("an earlier caller has the same api_key_sha256".into());
             }

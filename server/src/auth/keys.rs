@@ -7,7 +7,7 @@ use std::path::Path;
 use uuid::Uuid;
 
 use super::callers::{Callers, principal};
-use super::digest::{digest, to_hex};
+use super::digest::digest;
 use crate::{Error, text};
 
 /// Makes a key for the caller `name`, adds its hash to the callers file, and returns the key.
@@ -25,7 +25,7 @@ pub fn add_api_key(file: &Path, name: &str, roles: &[(&str, &str)]) -> Result<St
     let entry = format!(
         "[[caller]]\nname = {}\napi_key_sha256 = \"{}\"\nroles = {{ {} }}\n",
         quoted(name),
-        to_hex(&digest(&key)),
+        hex::encode(digest(&key)),
         roles.join(", "),
     );
     append(file, &entry).map_err(|error| {

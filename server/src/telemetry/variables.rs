@@ -1,5 +1,8 @@
 //! OpenTelemetry's variables, where its SDK for Rust leaves them to the program.
 //!
+//! opentelemetry-otlp also reads the endpoint, protocol and timeout, but keeps the result private.
+//! It reads no certificate, so the server makes the connection, and needs those three for that.
+//!
 //! As the specification asks, an empty one counts as unset, and an unknown value is logged and
 //! passed over.
 
@@ -8,13 +11,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use http::Uri;
-use opentelemetry_otlp::Protocol;
+use opentelemetry_otlp::{
+    OTEL_EXPORTER_OTLP_PROTOCOL_GRPC, OTEL_EXPORTER_OTLP_PROTOCOL_HTTP_JSON,
+    OTEL_EXPORTER_OTLP_PROTOCOL_HTTP_PROTOBUF, OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT, Protocol,
+};
 
 use crate::settings::Signal;
 
 const GRPC_PORT: u16 = 4317;
 const HTTP_PORT: u16 = 4318;
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where one signal is sent, and how.
 pub(super) struct Destination {
@@ -104,7 +109,7 @@ impl Variables {
         Ok(Some(Destination {
             url: url.parse().map_err(|error| format!("bad OTLP endpoint: {error}"))?,
             protocol,
-            timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
+            timeout: timeout.unwrap_or(OTEL_EXPORTER_OTLP_TIMEOUT_DEFAULT),
             authorities: file("CERTIFICATE"),
             identity,
         }))
@@ -148,9 +153,9 @@ impl Variables {
 
 fn protocol(name: &str) -> Option<Protocol> {
     match name {
-        "grpc" => Some(Protocol::Grpc),
-        "http/protobuf" => Some(Protocol::HttpBinary),
-        "http/json" => Some(Protocol::HttpJson),
+        OTEL_EXPORTER_OTLP_PROTOCOL_GRPC => Some(Protocol::Grpc),
+        OTEL_EXPORTER_OTLP_PROTOCOL_HTTP_PROTOBUF => Some(Protocol::HttpBinary),
+        OTEL_EXPORTER_OTLP_PROTOCOL_HTTP_JSON => Some(Protocol::HttpJson),
         _ => None,
     }
 }
