@@ -1,4 +1,7 @@
 //! A call: one command on its way through a lane, and the answer or error that ends it.
+//!
+//! A client that asks again with the same lease id makes a repeat. That is a new call with a new
+//! call id, perhaps on another server, and it takes over the earlier call's grant or place in line.
 
 use std::{
     sync::Arc,
@@ -72,7 +75,7 @@ pub struct ClockReading {
     pub revision: Revision,
 }
 
-/// A reply that the database has confirmed.
+/// A reply that the database has confirmed: by a commit, or by a load if nothing changed.
 #[derive(Debug)]
 pub struct Answer {
     pub reply: Reply,
@@ -85,7 +88,7 @@ impl Answer {
         Some(self.reading.sent + self.reply.expiry()?.since(self.reading.clock))
     }
 
-    /// A lease that ran out while its commit was being flushed is not handed out.
+    /// Fails if a lease in the reply may have run out by now, as after a slow commit or a freeze.
     pub(super) fn unless_expired(self, now: Instant) -> Result<Self, Error> {
         if self.safe_until().is_some_and(|until| until <= now) {
             Err(Error::TooSlow)
@@ -123,7 +126,8 @@ pub(super) enum Stage {
     Queued,
     /// In the round that is under way.
     Deciding,
-    /// In no queue: a waiter until its key changes, or a quarantined give-back until its retry.
+    /// In no queue: a waiter until its key changes or its wait ends, or a quarantined give-back
+    /// until its retry.
     Parked,
 }
 
@@ -140,16 +144,18 @@ pub(super) struct Call {
     /// After this, a call that must be retried fails instead, unless it `outlasts_outages`.
     pub give_up_at: Instant,
     pub stage: Stage,
-    /// The call's place in line, while the call has rows in `waiters`.
+    /// The call's place in line, while it has rows in the table `waiters`.
     pub ticket: Option<Revision>,
-    /// The keys in whose lines the call stands.
+    /// The keys in whose lines the call stands: all that it names, unless `limits::EXTRA_ROWS`
+    /// leaves too few rows.
     pub lines: Vec<Key>,
     /// How many commits in a row have conflicted on this call's group.
     pub conflicts: u32,
-    /// The call may not be decided on cached keys: it is a retry, or it names a mark.
+    /// The call may not be decided on cached keys: it is a retry or a recheck, or it names a mark
+    /// (the option `once`), and marks are not cached.
     pub must_load: bool,
-    /// How many rounds decided the call and have not settled, or failed and never will. Each of
-    /// those rounds may have committed a grant.
+    /// How many rounds may have committed a grant for the call without the lane knowing: the round
+    /// under way once it has decided the call, and each whose commit ended in an error.
     pub unsettled_rounds: u32,
     /// The call is a give-back whose round failed with a permanent error, which it may have caused.
     pub is_quarantined: bool,
@@ -202,6 +208,8 @@ impl Call {
         Some(Command::GiveBack { keys, id: ask.id, call_id: ask.call_id, ticket: self.ticket })
     }
 
+    /// Makes this an Acquire that does not wait. Its next decision grants the keys, or else refuses
+    /// it and takes it out of line.
     pub fn stop_waiting(&mut self, now: Instant) {
         if let Command::Acquire(acquire) = &mut self.command {
             (acquire.wait, self.give_up_at) = (false, now + GIVE_UP_AFTER);

@@ -1,8 +1,9 @@
-//! The driver: one task for each lane, which does the lane's I/O. `run_round` shows a whole round.
+//! The driver: one task for each lane, which does the lane's I/O. `drive` has the lane plan a
+//! round, and `run_round` does the rest of it.
 //!
-//! A lane has one round under way at a time, and calls that arrive meanwhile share the next. The
-//! commit locks the namespace's row through its flush, so a second round could only wait.
-//! Overlapping rounds, or smaller ones, slowed Claim by a fifth.
+//! A lane has one round under way at a time, and calls that arrive meanwhile share the next. A
+//! commit keeps the namespace's row locked until it is on disk, so a second round could only wait.
+//! In a benchmark of Claim calls, overlapping or smaller rounds were a fifth slower.
 
 use std::{
     collections::HashMap,
@@ -31,7 +32,8 @@ const IDLE_LIFE: Duration = Duration::from_secs(20);
 /// others wait outside the lane, where they take less memory.
 const LARGE_BATCHES: usize = 4;
 pub(super) const BACKOFF_AFTER_FAILURE: Duration = Duration::from_millis(100);
-/// A round that has no permit by then goes to the pool anyway, so that an outage fails its calls.
+/// A round waits this long for a permit of `ordinary_rounds`. It then starts without one, so that
+/// an outage fails its calls.
 const LONGEST_WAIT_FOR_PERMIT: Duration = Duration::from_secs(6);
 
 pub(super) struct Driver {

@@ -20,7 +20,8 @@ const LONG_POLL: Duration = Duration::from_secs(3);
 /// other servers.
 const CACHE_FOR: Duration = Duration::from_secs(15);
 
-/// The last answer to each runner of a steady job. It spares the runner's next poll a round.
+/// The last answer to each runner of a steady job: one with no run waiting, whose runners agree on
+/// its schedule and policy. The answer spares the runner's next poll a round.
 #[derive(Default)]
 pub(super) struct PollCache(Mutex<HashMap<RunnerName, (DecidedPoll, Instant)>>);
 

@@ -2,7 +2,8 @@
 //! the background work. All of its state may be lost, since Postgres holds the truth.
 //!
 //! A call enters at `Engine::call`. Its namespace's `lane` decides what to do, and does no I/O. The
-//! lane's `driver` runs the loads and commits. `docs/architecture.md` has the glossary.
+//! lane's `driver` is the task that runs its loads and commits. `lane/mod.rs` follows a waiter from
+//! its Acquire to its grant. `docs/architecture.md` has the glossary.
 
 mod call;
 mod driver;
@@ -73,13 +74,15 @@ struct Shared {
     call_quotas: [Arc<Quota>; 3],
     watchers: Arc<Quota>,
     reads: Queues,
-    /// One permit for each connection. A round with no holder's call needs one to start.
+    /// Limits the rounds under way to one for each connection to Postgres. A lane with a holder's
+    /// call queued does not wait for this.
     ordinary_rounds: Semaphore,
     shares: Arc<Shares>,
     snapshot_bytes: Arc<Semaphore>,
     /// A heartbeat has succeeded at some time, so calls are served.
     started: AtomicBool,
-    /// Grants were paused at the last heartbeat.
+    /// At the last heartbeat grants were paused, as they are when the database may have lost
+    /// commits.
     paused: AtomicBool,
     ready: tokio::sync::watch::Sender<bool>,
     stop: CancellationToken,
@@ -115,7 +118,8 @@ impl Engine {
         }))
     }
 
-    /// True while the last heartbeat reached the database, and found this server admitted.
+    /// True while the last heartbeat reached the database, and found this server admitted to
+    /// commit. `store/sql/roster.sql` explains admission.
     pub fn readiness(&self) -> tokio::sync::watch::Receiver<bool> {
         self.0.ready.subscribe()
     }
@@ -132,7 +136,8 @@ impl Engine {
     }
 
     /// Runs one command, waiting in line for up to `wait` if the command is a waiting Acquire. If
-    /// this future is dropped or fails, any lease or place in line that the call got is given back.
+    /// this future is dropped or fails, any lease or row in line that the call got is given back,
+    /// unless the server is stopping.
     pub async fn call(
         &self,
         namespace: &Namespace,
@@ -152,8 +157,8 @@ impl Engine {
         result
     }
 
-    /// Runs commands of one kind that ask for no new lease, and gives each its own result. A lease
-    /// that ran out meanwhile does not fail the others: its answer shows the past expiry.
+    /// Runs commands of one kind that ask for no new lease, and gives each its own result. Unlike
+    /// `call`, this returns a lease that ran out during its commit, with an expiry in the past.
     pub async fn call_each(
         &self,
         namespace: &Namespace,

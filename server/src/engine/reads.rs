@@ -23,7 +23,8 @@ pub struct Page {
 
 impl Engine {
     /// Reads up to `limit` keys, or as many as fill a message. A lease that has run out is first
-    /// expired by a commit: otherwise a renewal still on its way could bring the lease back.
+    /// expired by a commit: otherwise a Renew that was decided in time could still commit, and
+    /// revive a lease that this read showed as gone.
     pub async fn locks(
         &self,
         namespace: &Namespace,
@@ -95,7 +96,8 @@ impl Engine {
         self.limited_read(&Namespace::any(), self.0.store.end_recovery()).await
     }
 
-    /// Runs a caller's read within `max_calls` and the namespace's share of the connections.
+    /// Runs a caller's statement that bypasses the lanes, within `max_calls` and the namespace's
+    /// share of the connections. A few of these write, such as a run's output.
     pub(super) async fn limited_read<T>(
         &self,
         namespace: &Namespace,

@@ -1,8 +1,12 @@
 //! The commit: writes what a round decided, in one statement, for each group of keys whose versions
 //! are still those that the round saw. The SQL is `commit_round` in `sql/commit.sql`.
 //!
-//! One key has no statement of its own. That gained a tenth at most, and only by dropping the guard
-//! against a frozen server.
+//! A server may freeze between deciding and committing, so Postgres makes the checks, by its own
+//! clock. A group conflicts if one of its keys has a new version, is reserved by another server, or
+//! is past its `Change::deadline`.
+//!
+//! A round with one key uses the same statement. A special one was at most a tenth faster, and only
+//! by dropping the guard against a frozen server.
 
 use std::time::Duration;
 
@@ -16,7 +20,8 @@ use super::{
 };
 use crate::rules::{Event, Key, LeaseId, Lock, Namespace, Revision, Text, Time};
 
-/// The SQLSTATE with which a commit rolls back when it finds its decisions out of date.
+/// The SQLSTATE with which a commit rolls back after it has begun to write: a deadline passed
+/// meanwhile, or a key's row kept moving.
 const DECIDE_AGAIN: &str = "LH001";
 
 #[derive(Debug)]
@@ -42,7 +47,7 @@ pub struct Change<'a> {
     pub lock: &'a Lock,
     /// The keys of a group commit together or not at all.
     pub group: usize,
-    /// From this time on the decision is too old, and the group conflicts.
+    /// From this time on, by the database's clock, the decision is too old and the group conflicts.
     pub deadline: Time,
     /// If the group conflicts, reserve the key for so long: other servers' commits then conflict on
     /// it.
@@ -54,8 +59,10 @@ pub enum Committed {
     /// All groups but those in `conflicts` are on disk. `base` is the new version of their keys,
     /// from which the commit's new revisions are counted.
     Done { clock: Time, base: Revision, conflicts: Vec<usize> },
-    /// Nothing was written, and the round must be decided again: the time or the pause was not as
-    /// assumed, or the commit was held up, or a heartbeat had to come first.
+    /// Nothing was written, and the round must be decided again: the database's clock was behind
+    /// the round's time, the pause had changed, a heartbeat had to come first, or Postgres rolled
+    /// back with `DECIDE_AGAIN`. A decision that arrives too late is not this, but a conflict in
+    /// `Done`.
     Stale,
 }
 
@@ -74,8 +81,8 @@ enum Outcome {
     Stale,
     /// The namespace is new, and would exceed `max_namespaces`.
     Full,
-    /// A heartbeat must come first: none has checked for a rewind since Postgres started, or this
-    /// server is not admitted.
+    /// A heartbeat must come first: none has checked for lost commits since Postgres started, or
+    /// this server is not admitted to commit.
     Unchecked,
 }
 
@@ -88,6 +95,8 @@ impl Store {
         let (mut states, mut renewals, mut rows) = (Vec::new(), Vec::new(), SideRows::default());
         let mut yielder = Yielder::default();
         for change in changes {
+            // A key sends its record, or only renewals if many share it and nothing else has
+            // changed. A key that is `swept` sends neither, and is deleted.
             let (lock, apart) = (change.lock, change.lock.renewals_to_store());
             let state = (!lock.swept && apart.is_none()).then(|| json(&lock.record)).transpose()?;
             yielder.spend(state.as_ref().map_or(0, String::len)).await;

@@ -1,9 +1,11 @@
 //! Keeps a server off tables that are incomplete, as during a restore. `sql/seal.sql` is the other
 //! half.
 //!
-//! A dump of an earlier release brings functions that check nothing. But it lacks `require_seal` and
-//! `check_complete`, which this server adds to its statements, so those fail. The dump's commit
-//! passes only after a heartbeat. The server then sends the check itself, and migrates if it passes.
+//! A dump of an earlier release brings functions that check nothing. But it lacks `require_seal`
+//! and `check_complete`, which this server adds to its statements, so those fail. A commit has
+//! neither, but the dump's own commit function refuses until a heartbeat has succeeded. When the
+//! heartbeat fails, the server sends the body of `check_complete` as a statement, and migrates if
+//! the tables pass.
 
 use std::sync::{
     Mutex,

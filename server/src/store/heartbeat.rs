@@ -1,5 +1,6 @@
 //! This server's heartbeat. It keeps the server alive and on the roster, and checks for signs of a
-//! rewind. The SQL is `beat` in `sql/heartbeat.sql`, and `sql/roster.sql` explains the roster.
+//! rewind: a restore or failover that has lost confirmed commits. The SQL is `beat` in
+//! `sql/heartbeat.sql`, and `sql/roster.sql` explains the roster.
 
 use std::{
     fs,
@@ -27,8 +28,8 @@ use crate::{
     sync::Locked,
 };
 
-/// A silent server's row is deleted after a day, so the loss of a heartbeat this old proves
-/// nothing.
+/// A heartbeat older than this is not sent as evidence. A silent server's row is deleted after a
+/// day, which would look like a rewind.
 const HEARTBEAT_MEMORY: Duration = Duration::from_secs(12 * 3600);
 /// A new primary whose clock is further ahead of the old primary's would end leases early.
 const CLOCK_TOLERANCE: Duration = Duration::from_millis(250);
@@ -100,7 +101,7 @@ pub struct HeartbeatReply {
     pub is_admitted: bool,
     /// Whether any server waits to be admitted, which takes two heartbeats of an admitted server.
     pub any_awaits_admission: bool,
-    /// Whether grants are paused until this server vouches.
+    /// Whether grants are paused until this server vouches that the database has all its commits.
     is_witness: bool,
 }
 
@@ -148,7 +149,7 @@ impl Store {
     ) -> Result<HeartbeatReply, Error> {
         let (heartbeat, pause, sent_at) =
             (&self.0.heartbeat, self.0.recovery_pause, Instant::now());
-        // Other servers rely on a server that has left the roster never vouching.
+        // A newcomer may be admitted because this server has left, and so will never vouch.
         if heartbeat.has_left.load(Relaxed) {
             return Err(Error::NotAdmitted);
         }
@@ -157,8 +158,8 @@ impl Store {
         let commits = sent.commits.iter().map(|((namespace, era), revision)| {
             json!({ "namespace": namespace.as_str(), "era": era, "revision": revision })
         });
-        // With no pause to shorten, no server should wait for admission. Sending no seat opens the
-        // roster.
+        // The roster serves only to end a pause early. With a `recovery_pause` of 0, send no seat:
+        // that opens the roster, so that no server waits for admission.
         let seat = heartbeat.seat.get().filter(|_| !pause.is_zero());
         let call = SqlCall::of("beat")
             .with("p_server", self.0.server.0)

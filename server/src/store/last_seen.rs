@@ -1,8 +1,9 @@
 //! When the runners of steady jobs last polled. Such a poll does not rewrite its job's record, so
 //! each read of a job adds these last-seen times. Their table is called `sightings`.
 //!
-//! Polls are stored, and no server speaks for a runner. A server that did would have to take its
-//! word back, and polls that move between servers would rewrite the job each time.
+//! The record does not instead name a server that the runner is connected to. That would have to be
+//! undone when the runner left, and polls that move between servers would rewrite the job each
+//! time.
 
 use std::time::Duration;
 

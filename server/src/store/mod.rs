@@ -1,7 +1,8 @@
 //! Keeps locks in Postgres, with the SQL that is in `sql/`.
 //!
 //! A statement that takes locks runs to its commit without hearing from this server again, so a
-//! server that freezes holds up no other.
+//! server that freezes holds up no other. Its reply is short too, or Postgres could block on a full
+//! socket before it commits.
 
 mod commit;
 mod error;

@@ -58,7 +58,8 @@ impl Pool {
         Ok(self.connections.execute(statement, DEADLINE).await?)
     }
 
-    /// Calls a function that writes, and returns one text.
+    /// Calls a function that writes, and returns one text. The prepared form commits within the
+    /// statement, by `commit_now`, so that its locks never wait for this server's next message.
     pub async fn commit(&self, call: &SqlCall) -> Result<PgRow, Error> {
         self.gate.check()?;
         let statement = Statement::Frequent {
@@ -78,7 +79,8 @@ pub(super) fn last(mut rows: Vec<PgRow>) -> Result<PgRow, Error> {
 }
 
 impl Store {
-    /// Runs a query that callers wait for, by index whatever the tables' statistics say.
+    /// Runs a query outside a round, on the half of the pool that is open to reads. Its settings
+    /// make the planner use indexes, whatever the tables' statistics say.
     pub(super) async fn read(
         &self,
         query: String,

@@ -86,8 +86,9 @@ impl Cache {
         self.clock = Some((clock, received, paused_until));
     }
 
-    /// An estimate of the database's clock that errs early, and the time until which grants are
-    /// paused. None until a load has read the clock.
+    /// An estimate of the database's clock, and the time until which grants are paused. None until
+    /// a load has read the clock. The estimate runs 0.05% slow, since one that is ahead makes the
+    /// commit stale.
     pub fn clock(&self, now: Instant) -> Option<(Time, Time)> {
         let (clock, received, paused_until) = self.clock?;
         Some((clock + (now - received).mul_f64(0.9995), paused_until))

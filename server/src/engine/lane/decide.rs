@@ -2,6 +2,8 @@
 //!
 //! Keys that one call names together form a group. A group is written only if all its changed keys
 //! are still at the versions that the round saw. Otherwise it conflicts, and its calls are retried.
+//! So when two servers race for a key, the first commit wins, and the other server loads the key
+//! and decides again.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
@@ -20,14 +22,15 @@ use crate::{
     store::{Change, Commit, Loaded},
 };
 
-/// How old a decision may be when it commits. Without a load the round's time is an estimate that
-/// may lag, so the limit is shorter.
+/// How far the database's clock may be past the round's time at the commit. Beyond that, every
+/// group conflicts. A round with no load only estimates its time, so its shorter limit also bounds
+/// that estimate's error.
 const MAX_AGE_LOADED: Duration = limits::COMMIT_LAG;
 const MAX_AGE_OPTIMISTIC: Duration = Duration::from_millis(250);
-/// After this many conflicts a call reserves its keys: briefly at first, then for longer. A server
-/// that keeps winning needs no load, so it could otherwise starve a Renew on another server. With 8
-/// clients sharing a key through the other server, reservations cut the slowest Renew from
-/// 110–300 ms to 12–14 ms.
+/// After this many conflicts, a call's next conflict reserves its keys, so that other servers'
+/// commits conflict instead: briefly at first, then for longer. A server that keeps winning needs
+/// no load, so it could otherwise starve a Renew on another server. With 8 clients sharing a key
+/// through the other server, reservations cut the slowest Renew from 110–300 ms to 12–14 ms.
 const CONFLICTS_TO_RESERVE: u32 = 3;
 const RESERVE_STEP: Duration = Duration::from_millis(10);
 const RESERVE_MOST: Duration = Duration::from_millis(200);
@@ -192,7 +195,9 @@ impl Lane {
         Vec::from_iter(indexes).into_iter().for_each(|index| self.serve_line(index, round));
     }
 
-    /// Offers the key to this server's waiters at the head of its line, within the same commit.
+    /// The hand-off: decides the waiter at the head of the key's line again, if it waits on this
+    /// server. If that waiter leaves the line, the next is decided too. Any grants join this
+    /// round's commit.
     fn serve_line(&mut self, index: usize, round: &mut Round) {
         let mut offered = None;
         while let Head::Waiter(head) = round.batch.locks[index].line.head()
@@ -294,6 +299,8 @@ impl Round {
         let change = |index: usize| Change {
             lock: &locks[index],
             group: self.groups[index],
+            // `commit_before` is the earliest expiry of a lease that the round granted, renewed or
+            // released.
             deadline: Time::min(locks[index].commit_before, context.now + max_age),
             reserve: (self.conflicts[index] >= CONFLICTS_TO_RESERVE)
                 .then(|| RESERVE_STEP.saturating_mul(most_conflicts).min(RESERVE_MOST)),

@@ -1,5 +1,6 @@
-//! Counts the extra rows: the rows in line that this lane's waiters have beyond the first of each.
-//! `limits::EXTRA_ROWS` bounds them. A waiter that has left counts until its give-back ends.
+//! A waiter for several keys has a row in each line that it stands in, and all but one are extra
+//! rows. This counts a lane's extra rows, which `limits::EXTRA_ROWS` bounds. A waiter that has left
+//! counts until its give-back ends.
 
 use std::collections::HashMap;
 

@@ -1,6 +1,10 @@
 //! What becomes of calls that fail or are cancelled. A give-back undoes whatever such a call may
 //! have left in the database: a grant, or rows in line.
 //!
+//! A give-back undoes only what bears the call's id, and so spares what a client's repeat has taken
+//! over. It leaves the waiter's ticket in a memo for a minute, for a repeat to resume. It always
+//! writes its keys, so that a commit of the call that is still on its way conflicts.
+//!
 //! Most give-backs are queued at once. Two kinds are postponed:
 //!
 //! - A server that is cut off from the database redirects its waiters to other servers. Their rows
@@ -24,7 +28,8 @@ use crate::{
 
 /// Redirected waiters' give-backs start this long before their rows must be gone.
 const TIME_TO_GIVE_BACK: Duration = Duration::from_secs(1);
-/// A server that cannot delete those rows in time lets itself count as dead, for at most this long.
+/// If redirected waiters' rows outlast their deadline, heartbeats stop extending this server's
+/// life, so that other servers pass over all its waiters. That lasts at most this long.
 const LONGEST_DEAD: Duration = Duration::from_secs(30);
 const QUARANTINE_BACKOFF: Duration = Duration::from_millis(250);
 
@@ -87,7 +92,8 @@ impl Postponed {
 
 impl Lane {
     /// Drops a call whose caller will never get the answer, and undoes what the call may have done.
-    /// `give_back` names the call, and is submitted as it is only if the call has already ended.
+    /// `give_back` covers all the call's keys, and is used if the call has already left the lane. A
+    /// call that is still here knows better what it has left, if anything.
     pub fn cancel(&mut self, give_back: Command, permit: Option<Arc<Permit>>, now: Instant) {
         let Command::GiveBack { call_id, .. } = give_back else { return };
         let give_back = self.remove(call_id).map_or(Some(give_back), |call| call.give_back());
@@ -144,8 +150,8 @@ impl Lane {
         }
     }
 
-    /// Starts the delay of redirected waiters' give-backs. After an outage the database extends
-    /// every server's life, and the rows are kept for as long.
+    /// Starts the countdown to redirected waiters' give-backs. If the database was down for all
+    /// servers, the heartbeat has given each a new life. The rows may then stay as long.
     pub fn heartbeat_succeeded(&mut self, alive_until: Instant) {
         for redirect in
             self.postponed.redirects.iter_mut().filter(|redirect| !redirect.has_reconnected)

@@ -8,7 +8,17 @@
 //! 3. `decide` applies the rules, and builds the commit. The driver runs the commit.
 //! 4. `settle` answers the calls that the database confirmed, and queues the others again.
 //!
-//! If the load or the commit fails, `Lane::fail` in `give_back` takes over. This file has the
+//! An Acquire that must wait gets a row in the key's line. `settle` then parks the call,
+//! unanswered. Only the server that holds the call can grant it the key, so a hand-off takes one of
+//! two ways:
+//!
+//! - This server frees the key. `serve_line` in `decide` grants it in the same commit.
+//! - Another server frees it, or a lease runs out. A hint, polling or a timer starts a recheck: a
+//!   round that loads the key, and in which `serve_line` grants it.
+//!
+//! A parked waiter for several keys is instead queued by `settle`, for a round that has them all.
+//!
+//! If a caller hangs up, or the load or the commit fails, `give_back` takes over. This file has the
 //! lane's state, and the ways in and out for a call.
 
 mod cache;
@@ -75,12 +85,13 @@ pub(super) struct Lane {
     postponed: give_back::Postponed,
     /// When each waiting Acquire stops waiting.
     wait_ends: BTreeSet<(Instant, CallId)>,
-    /// Awaited keys that may have changed. Each gets a `Command::Inspect` in the next round.
+    /// Awaited keys that may have changed. Each gets a `Command::Inspect`, whose only purpose is to
+    /// have a round load the key and serve its line.
     to_recheck: HashSet<Key>,
     /// The last round took calls from `holder_queue` alone.
     holders_only: bool,
-    /// How many loads in a row have stopped at their size limit. This rotates which queue goes
-    /// first.
+    /// How many loads in a row have stopped at their size limit. Such a load serves only the first
+    /// calls, so this count rotates which queue goes first.
     truncated_loads: usize,
     closed: bool,
 }
@@ -124,8 +135,8 @@ impl Lane {
 
     /// Queues a call. A call that asks for a lease already has its id, in its command.
     pub fn submit(&mut self, call: Call) {
-        // After `close`, a round still under way finds its waiters gone and submits give-backs.
-        // Those must be dropped, so that the waiters keep their places in line.
+        // A round that settles after `close` finds rows in line whose calls have ended, and submits
+        // give-backs for them. Drop those, so that the waiters keep their places in line.
         if self.closed {
             return;
         }

@@ -99,8 +99,9 @@ impl Lane {
         ids.dedup();
         marks.sort_unstable();
         marks.dedup();
-        // Waiters know the marks and memos up to the version that they last saw, so only newer ones
-        // are loaded. A hand-off then costs the same however many different marks wait.
+        // A new mark or memo can end a parked call's wait: its work is done, or its lease id is
+        // withdrawn. The lane has seen those up to the key's last known version, so it loads only
+        // newer ones. A hand-off then costs the same however many different marks wait.
         let newer_than = keys
             .iter()
             .zip(0..)
@@ -120,6 +121,7 @@ impl Lane {
 /// must have all that the call needs to know. The call must also be likely to write all its keys,
 /// since the commit checks only the keys that it writes.
 fn assumption_for(call: &Call, cached: Option<&Lock>, now: Time) -> Option<Assumption> {
+    // Memos are not cached. Until `memos_until` the key may have one for this lease id.
     let for_acquire = match cached {
         Some(lock) => (lock.record.memos_until <= now).then_some(Assumption::Untouched),
         None => Some(Assumption::Absent),

@@ -11,7 +11,7 @@ use crate::{
     rules::{CallId, Command},
 };
 
-/// Enough for the call with the most keys.
+/// How many keys a round takes from each queue. It is above `limits::KEYS_PER_CALL`.
 pub(super) const ROUND_KEYS: usize = 1024;
 /// A holder's call that has had this many conflicts gets rounds with holders' calls alone.
 const CONFLICTS_FOR_HOLDERS_ONLY: u32 = 2;
@@ -40,10 +40,10 @@ impl Lane {
         if self.can_all_wait(now) {
             return Vec::new();
         }
-        // A holder's call is in one group with any call that names its key, such as a Claim that
-        // keeps conflicting on other keys. So a holder that keeps conflicting gets every other
-        // round without the other queues. This is for the worst case: under ordinary contention it
-        // makes no clear difference.
+        // Calls that name the same key commit or conflict together. So a Claim that keeps
+        // conflicting on its other keys could starve a Renew. While a holder's call keeps
+        // conflicting, every other round takes only `holder_queue`. This is for the worst case:
+        // under ordinary contention it makes no clear difference.
         let front = self.holder_queue.iter().map_while(|id| self.calls.get(id));
         let keeps_conflicting =
             front.take(ROUND_KEYS).any(|call| call.conflicts >= CONFLICTS_FOR_HOLDERS_ONLY);

@@ -16,8 +16,8 @@ use crate::{
 /// How often waiters check a pause in grants. An operator can end one early, which changes no key.
 const PAUSE_RECHECK: Duration = Duration::from_millis(500);
 /// The next waiter's server gets no hint while an exclusive lease has longer than this to run,
-/// since the waiter would only race the holder. Polling tells that server in time, or else the
-/// sweep that ends the lease does.
+/// since that server would react with a load and a commit that race the holder's Release. Polling
+/// tells that server in time, or else the sweep that ends the lease does.
 const HINT_AHEAD: Duration = Duration::from_secs(2);
 
 /// What a round did that the driver must pass on.
@@ -37,6 +37,9 @@ pub struct Effects {
 impl Lane {
     /// Ends a round. `committed` is the result of the round's commit, with the instant at which the
     /// commit was sent.
+    ///
+    /// The rules number new tokens, tickets and events -1, -2 and so on, since only the commit
+    /// knows its base. `resolve` turns -n into base + n.
     pub fn settle(
         &mut self,
         mut round: Round,
@@ -65,6 +68,8 @@ impl Lane {
         for Decision { id, index, result } in std::mem::take(&mut round.decisions) {
             self.calls.get_mut(&id).into_iter().for_each(|call| call.unsettled_rounds -= 1);
             match (reading(index), result) {
+                // The decision needs waiters behind the front of the line, which is all that is
+                // loaded.
                 (Some(_), Ok(Reply::Reload)) => again.push(id),
                 (Some(_), Ok(Reply::Waiting(mut ticket, lines))) => {
                     ticket.resolve(base);
@@ -157,6 +162,7 @@ impl Lane {
     fn review_line(&mut self, lock: &Lock, parked: &[CallId], decided: Time, now: Instant) {
         let mut wake = Time::NEVER;
         match lock.line.head() {
+            // If the head's server dies, the waiters behind it move up.
             Head::Waiter(head) if head.server != self.server => wake = head.alive_until,
             Head::Waiter(head) if self.postponed.is_redirected(head.call_id) => {}
             // The row is this server's, but its call has failed or was cancelled.
@@ -176,6 +182,7 @@ impl Lane {
                     self.unpark(head.call_id);
                 }
             }
+            // All the waiters that were loaded have left, and there may be more.
             Head::Unknown => self.recheck(&lock.key),
             Head::Waiter(_) | Head::Nobody => {}
         }

@@ -13,12 +13,13 @@ use crate::{
 /// This server's waiters for one key.
 #[derive(Debug, Default)]
 struct Awaited {
-    /// The key's version when the lane last saw it. The waiters know all marks and memos up to
+    /// The key's version when the lane last saw it. `review` has seen all its marks and memos up to
     /// then.
     version: Revision,
     /// The waiters that have a row in the key's line, by ticket.
     tickets: BTreeSet<(Revision, CallId)>,
-    /// The waiters that want this key among others, and stand in only some of their keys' lines.
+    /// The waiters that want this key among others, and stand in only some of their keys' lines, to
+    /// stay within `limits::EXTRA_ROWS`.
     partial: BTreeSet<(Revision, CallId)>,
     ids: HashMap<LeaseId, CallId>,
     marks: BTreeMap<Text, BTreeSet<(Revision, CallId)>>,
@@ -96,8 +97,9 @@ impl Waiters {
     }
 
     /// Notes the key's version, and returns the waiters that should be decided again because they
-    /// may have to stop waiting: the key is disabled, their row is gone, their mark is done, or
-    /// their lease id is withdrawn. The rules then give each its answer.
+    /// may have to stop waiting: the key is disabled, their row is gone, the work of their `once`
+    /// mark is done, or a Release has withdrawn their lease id. The rules then give each its
+    /// answer.
     pub fn review(&mut self, lock: &Lock, now: Time) -> Vec<CallId> {
         let Some(awaited) = self.keys.get_mut(&lock.key) else { return Vec::new() };
         awaited.version = lock.version;

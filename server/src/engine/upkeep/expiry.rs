@@ -1,5 +1,6 @@
-//! Sweeps: finds keys that are due, and rows in line that no call stands behind, and submits a
-//! `Command::Sweep` for each key. The rules then expire, drop or delete what they must.
+//! Sweeps: finds keys that time alone has changed, and rows in line whose call has ended or whose
+//! server is dead, and submits a `Command::Sweep` for each key. Its round expires leases, drops
+//! such rows, and deletes a key that has long been idle.
 
 use std::{
     collections::{BTreeMap, HashMap},

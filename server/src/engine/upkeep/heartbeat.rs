@@ -1,5 +1,6 @@
-//! The heartbeat's loop. Heartbeats keep this server's waiters alive in others' eyes, and show
-//! whether the database can be reached.
+//! The heartbeat's loop. Each heartbeat extends this server's life: the time until which other
+//! servers honour its waiters' places in line, normally `limits::SERVER_LIFE` ahead. Heartbeats
+//! also show whether the database can be reached.
 
 use std::{
     collections::HashMap,
