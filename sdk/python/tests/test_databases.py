@@ -95,9 +95,12 @@ def test_a_fence_that_would_protect_nothing_is_refused(client, engine):
             ("fence-sql", lease, engine),
             ("exclusive", shared, engine),
             ("AUTOCOMMIT", lease, engine.execution_options(isolation_level="AUTOCOMMIT")),
+            ("needs Postgres", lease, sqlalchemy.create_engine("sqlite://")),
         ]:
             with Session(source) as session, pytest.raises(leasehold.Invalid, match=cause):
                 fenced(held, session).__enter__()
+        with pytest.raises(leasehold.Invalid, match="not Engine"):
+            fenced(lease, engine).__enter__()
 
 
 @pytest.fixture
@@ -105,11 +108,12 @@ def manage(start, tmp_path, options, database):
     """Runs `servejobs` in a project whose one app has this `jobs.py`."""
     database.execute("CREATE TABLE pause (seconds int)")
 
-    def serve(jobs, *names, **settings):
-        settings |= {"ENGINE": "django.db.backends.postgresql", "NAME": options["dbname"]}
+    def serve(jobs, *names, pool=False, **settings):
+        postgres = {"ENGINE": "django.db.backends.postgresql", "NAME": options["dbname"]}
+        postgres["OPTIONS"] = options | {"pool": pool}
         (tmp_path / "settings.py").write_text(
             "INSTALLED_APPS = ['leasehold.django', 'shop']\n"
-            f"DATABASES = {{'default': {settings | {'OPTIONS': options}}}}"
+            f"DATABASES = {{'default': {postgres | settings}}}"
         )
         (tmp_path / "shop").mkdir(exist_ok=True)
         (tmp_path / "shop/jobs.py").write_text(textwrap.dedent(jobs))
@@ -128,7 +132,7 @@ def end_backends(database, query=""):
     ).fetchall()
 
 
-@pytest.mark.parametrize("settings", [{}, {"CONN_MAX_AGE": None}], ids=["default", "persistent"])
+@pytest.mark.parametrize("settings", [{}, {"CONN_MAX_AGE": None}, {"pool": True}], ids=str)
 def test_django_runs_go_on_after_a_dropped_connection(client, manage, database, notes, settings):
     manage(JOBS, **settings)
     for job in ("plain", "isolated"):
@@ -168,6 +172,13 @@ def test_django_ends_if_it_cannot_serve_each_job_that_it_is_asked_to(manage):
     jobs = JOBS + "    job('broken', cron='often')(write)"
     assert "cannot serve the job 'broken'" in manage(jobs).finish(1)
     assert "no job is named 'plane'" in manage(jobs, "plane").finish(1)
+    assert "an async function" in manage(JOBS + "    @job('a')\n    async def a(_): ...").finish(1)
+
+
+def test_django_says_that_a_fence_needs_postgres(client, manage):
+    manage(JOBS, "plain", ENGINE="django.db.backends.sqlite3", NAME=":memory:", OPTIONS={})
+    eventually(lambda: has_runners(client, "plain"))
+    assert "needs Postgres" in client.trigger("plain", wait=True).message
 
 
 def test_the_django_job_in_the_docs_runs(client, manage, database, notes):

@@ -10,7 +10,7 @@ _STALE, _NO_SCHEMA = "LH001", "3F000"
 
 
 @contextmanager
-def enforcing(lease: One) -> Iterator[dict[str, str | int]]:
+def enforcing(lease: One, vendor: str) -> Iterator[dict[str, str | int]]:
     """A block that calls the fence with the arguments that it is given. It names a refusal."""
     if not isinstance(lease, One):
         raise Invalid(f"a fence takes one lease; it was given {lease!r}")
@@ -18,6 +18,8 @@ def enforcing(lease: One) -> Iterator[dict[str, str | int]]:
         raise Invalid(
             "a fence needs an exclusive lease: it would refuse all sharers but the newest"
         )
+    if vendor != "postgresql":
+        raise Invalid(f"a fence needs Postgres, and this database is {vendor}")
     try:
         yield {"namespace": lease.namespace, "key": lease.key, "token": lease.token}
     except Exception as error:

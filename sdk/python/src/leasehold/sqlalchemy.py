@@ -20,6 +20,7 @@ __all__ = ["async_fenced", "fenced"]
 @contextmanager
 def fenced(lease: One, database: "Session | Connection") -> Iterator[None]:
     """As `database.begin()`, but raises `StaleToken` if a later holder of the key has written."""
+    _check(database)
     with database.begin():
         _enforce(database, lease)
         yield
@@ -30,16 +31,23 @@ async def async_fenced(
     lease: One, database: "AsyncSession | AsyncConnection"
 ) -> AsyncIterator[None]:
     """As `fenced`, for asyncio."""
+    _check(database)
     async with database.begin():
         await database.run_sync(_enforce, lease)
         yield
+
+
+def _check(database: object) -> None:
+    # An engine and a sessionmaker have `begin` too, but the block's queries would go elsewhere.
+    if not hasattr(database, "execute"):
+        raise Invalid(f"a fence takes a session or a connection, not {type(database).__name__}")
 
 
 def _enforce(database: "Session | Connection", lease: One) -> None:
     connection = database if isinstance(database, Connection) else database.connection()
     if getattr(connection.connection.dbapi_connection, "autocommit", False):
         raise Invalid("a fence needs a transaction, and this connection is in AUTOCOMMIT")
-    with enforcing(lease) as arguments:
+    with enforcing(lease, connection.dialect.name) as arguments:
         connection.execute(
             text("SELECT leasehold_fence.enforce(:namespace, :key, :token)"), arguments
         )

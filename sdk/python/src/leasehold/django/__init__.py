@@ -9,7 +9,7 @@ from django.db import transaction
 from .._errors import Invalid
 from .._fence import enforcing
 from .._guard import One
-from .._sync import Lease
+from .._sync import Lease, _require_plain
 
 __all__ = ["fenced", "job"]
 
@@ -24,6 +24,7 @@ def job(name: str, **options: Any) -> Callable[[_W], _W]:
         raise Invalid('a job needs a name, as in @job("report")')
 
     def declare(work: _W) -> _W:
+        _require_plain(work)
         if name in _jobs:
             raise Invalid(f"the job {name!r} is declared twice")
         _jobs[name] = work, options
@@ -35,8 +36,9 @@ def job(name: str, **options: Any) -> Callable[[_W], _W]:
 @contextmanager
 def fenced(lease: One, using: str | None = None) -> Iterator[None]:
     """As `transaction.atomic`, but raises `StaleToken` if a later holder of the key has written."""
+    connection = transaction.get_connection(using)
     with transaction.atomic(using):
-        with enforcing(lease) as arguments, transaction.get_connection(using).cursor() as cursor:
+        with enforcing(lease, connection.vendor) as arguments, connection.cursor() as cursor:
             fence = "SELECT leasehold_fence.enforce(%(namespace)s, %(key)s, %(token)s)"
             cursor.execute(fence, arguments)
         yield

@@ -42,8 +42,7 @@ class Command(BaseCommand):  # type: ignore[misc]
 
         signal.signal(signal.SIGTERM, lambda *_: stop.set())
         signal.signal(signal.SIGINT, on_interrupt)
-        # Start-up may have opened some, which no run would use.
-        connections.close_all()
+        _keep_no_connections()
         names = sorted(set(names or _jobs))
         self.stdout.write(f"Serving {', '.join(names)}")
         threads = [threading.Thread(target=serve, args=(name,), name=name) for name in names]
@@ -53,6 +52,16 @@ class Command(BaseCommand):  # type: ignore[misc]
             thread.join()
         for name, error in failures:
             raise CommandError(f"cannot serve the job {name!r}: {error!r}") from error
+
+
+def _keep_no_connections() -> None:
+    # Start-up may have opened some, which no run would use.
+    connections.close_all()
+    # A pool would hand a run a dropped connection, or share its sockets with isolated work.
+    for connection in connections.all():
+        if hasattr(connection, "close_pool"):
+            connection.close_pool()
+            connection.settings_dict["OPTIONS"].pop("pool", None)
 
 
 def _serve(client: Client, name: str, stop: threading.Event) -> None:
