@@ -114,10 +114,23 @@ def test_a_lease_is_renewed_until_its_max_hold_and_min_hold_outlasts_a_release(l
     assert not is_free(locks, "cooling") and not locks.check("cooling", cooling.token)
 
 
-@pytest.mark.parametrize("options", [{"key": ""}, {"key": "é" * 257}, {"key": "k", "ttl": 0.01}])
-def test_a_bad_key_or_ttl_is_refused(locks, options):
-    with pytest.raises(leasehold.Invalid):
-        locks.lock(**options).acquire()
+def test_keys_and_terms_are_refused_just_past_their_limits(locks):
+    for name, good, bad in [
+        ("key", "k", ""),
+        ("key", "é" * 256, "é" * 257),
+        ("key", "a b", "a\nb"),
+        ("ttl", 60, 0.01),
+        ("ttl", 86400, 86401),
+        ("owner", "o" * 256, "o" * 257),
+        ("owner", "o\n", "o\0"),
+        ("once", "v" * 256, "v" * 257),
+        ("metadata", {"m": "x" * 1023}, {"m": "x" * 1024}),
+        ("min_hold", 600, 601),
+    ]:
+        options = {"key": name, "max_hold": 600}
+        with pytest.raises(leasehold.Invalid, match=name):
+            locks.lock(**options | {name: bad}).acquire()
+        assert is_free(locks, **options | {name: good})
 
 
 def test_a_fake_tells_of_a_loss_at_once_and_says_what_it_lacks():

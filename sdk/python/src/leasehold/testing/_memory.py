@@ -1,5 +1,6 @@
 """The service's rules for locks, in memory. tests/test_fake.py holds both to the same tests."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta, timezone
@@ -11,8 +12,9 @@ from .._native import monotonic, thread
 from .._net.waiting import Waiting
 from .._records import Json, parse_seconds
 
-_KEY_BYTES = 512
-_SHORTEST_TTL = 0.1
+_KEY_BYTES, _NAME_BYTES, _METADATA_BYTES = 512, 256, 1024
+_SHORTEST_TTL, _LONGEST_TTL = 0.1, 24 * 3600
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 def _span(request: Json, name: str, default: float) -> float:
@@ -186,6 +188,18 @@ def _checked_keys(request: Json) -> list[str]:
     keys: list[str] = request.get("keys") or [request["key"]]
     if not all(0 < len(key.encode()) <= _KEY_BYTES for key in keys):
         raise Invalid(f"a key must have 1 to {_KEY_BYTES} bytes")
-    if _span(request, "ttl", inf) < _SHORTEST_TTL:
-        raise Invalid(f"ttl must be at least {_SHORTEST_TTL} s")
+    if any(map(_CONTROL.search, keys)):
+        raise Invalid("a key must not contain control characters")
+    if not _SHORTEST_TTL <= _span(request, "ttl", _SHORTEST_TTL) <= _LONGEST_TTL:
+        raise Invalid(f"ttl must be between {_SHORTEST_TTL} and {_LONGEST_TTL} s")
+    if _span(request, "minHold", 0) > _span(request, "maxHold", inf):
+        raise Invalid("min_hold must be at most max_hold")
+    metadata = "".join(name + value for name, value in request.get("metadata", {}).items())
+    for name, text, limit in [
+        ("owner", request["owner"], _NAME_BYTES),
+        ("once", request.get("once", ""), _NAME_BYTES),
+        ("metadata", metadata, _METADATA_BYTES),
+    ]:
+        if len(text.encode()) > limit or "\0" in text:
+            raise Invalid(f"{name} must have at most {limit} bytes, and no NUL")
     return keys
