@@ -33,8 +33,14 @@ def work(checker):
 A_USERS_TEST = """
 import early, leasehold, pytest
 
+@pytest.fixture(scope="module")
+def app():
+    early.work(early.client)
+    yield
+    early.work(early.client)
+
 @pytest.mark.parametrize("_", range(2))
-def test_clients_that_imports_made(leasehold_client, _):
+def test_clients_that_imports_made(app, leasehold_client, _):
     import late
     assert early.work(leasehold_client) and late.work(leasehold_client)
 

@@ -6,17 +6,33 @@ from collections.abc import Iterator
 import pytest
 
 from .. import AsyncClient, Client
+from .._net.servers import Service
 from .._stand_in import standing_in
 from ._server import DevServer, dev_server
 
 _CREDENTIALS = ("API_KEY", "API_KEY_FILE", "CA_CERT", "CLIENT_CERT", "CLIENT_KEY")
 
 
+def _new_namespace(server: DevServer, monkeypatch: pytest.MonkeyPatch) -> Service:
+    monkeypatch.setenv("LEASEHOLD_ENDPOINT", server.endpoint)
+    monkeypatch.setenv("LEASEHOLD_NAMESPACE", f"test-{uuid.uuid4().hex}")
+    for name in _CREDENTIALS:
+        monkeypatch.delenv(f"LEASEHOLD_{name}", raising=False)
+    return Client()._own_link.service
+
+
 @pytest.fixture(scope="session")
 def leasehold_server() -> Iterator[DevServer]:
-    """One private server for the whole test session."""
+    """One private server for the whole test session.
+
+    From its start, clients that an import made use it, so that other fixtures' set-up and
+    tear-down do not reach the real service either.
+    """
     with dev_server() as server:
-        yield server
+        with pytest.MonkeyPatch.context() as monkeypatch:
+            service = _new_namespace(server, monkeypatch)
+        with standing_in(service, spares_new=True):
+            yield server
 
 
 @pytest.fixture
@@ -28,13 +44,9 @@ def leasehold_namespace(
     New clients and child processes use it by default. Clients that were made before the test, or
     by an import, use it whatever their settings.
     """
-    namespace = f"test-{uuid.uuid4().hex}"
-    monkeypatch.setenv("LEASEHOLD_ENDPOINT", leasehold_server.endpoint)
-    monkeypatch.setenv("LEASEHOLD_NAMESPACE", namespace)
-    for name in _CREDENTIALS:
-        monkeypatch.delenv(f"LEASEHOLD_{name}", raising=False)
-    with standing_in(Client()._own_link.service, spares_new=True):
-        yield namespace
+    service = _new_namespace(leasehold_server, monkeypatch)
+    with standing_in(service, spares_new=True):
+        yield service.namespace
 
 
 @pytest.fixture
