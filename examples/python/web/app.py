@@ -17,8 +17,10 @@ client = leasehold.Client()
 def build_report(lease: leasehold.Lease) -> None:
     assert lease.run
     customer = lease.run.args["customer"]
+    print(f"looking up {customer}", file=lease.output)
     if customer != "all" and not customer.isdigit():
-        raise LookupError(f"there is no customer {customer}")
+        # Viewers see this text and the progress, so only the output names the customer.
+        raise LookupError("there is no such customer")
     for done, chapter in enumerate(CHAPTERS):
         lease.progress(done / len(CHAPTERS), f"writing {chapter}")
         lease.wait_lost(0.5)  # stands for the work

@@ -50,7 +50,8 @@ def test_the_web_app_shows_who_asked_how_far_it_is_and_why_it_failed(client, sta
     assert "42, for &lt;i&gt;alice&lt;/i&gt;: succeeded" in pages[-1]
     assert "wrote outlook for 42" in pages[-1]
     failed = pages_of_a_run("<b>x</b>")[-1]
-    assert "LookupError: there is no customer &lt;b&gt;x" in failed and "in build_report" in failed
+    assert "looking up &lt;b&gt;x" in failed and "in build_report" in failed
+    assert client.job("report").runs[0].message == "LookupError: there is no such customer"
     assert not re.search("<[bi]>", failed + fetch(url)[1])
     assert fetch(f"{url}/run", {"customer": "4" * 3000})[0] == 400
     assert fetch(f"{url}/runs/none")[0] == 404
