@@ -220,7 +220,7 @@ impl Api {
     ) -> Result<v1::AcquireAllResponse, Status> {
         let wait = parse::wait(terms.wait)?;
         let (ask, lease_id) = self.ask(scope, terms)?;
-        let acquire = Acquire { keys, ask, wait: !wait.is_zero(), lines: 0 };
+        let acquire = Acquire { keys, ask, wait: !wait.is_zero(), lines_joined: 0 };
         let answer =
             self.engine.call(&scope.namespace, Command::Acquire(Box::new(acquire)), wait).await?;
         Ok(v1::AcquireAllResponse {

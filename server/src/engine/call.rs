@@ -219,7 +219,7 @@ impl Call {
     pub fn stand_in_line(&mut self, ticket: Revision, lines: Vec<Key>) {
         (self.ticket, self.lines) = (Some(ticket), lines);
         if let Command::Acquire(acquire) = &mut self.command {
-            acquire.lines = self.lines.len();
+            acquire.lines_joined = self.lines.len();
         }
     }
 }

@@ -34,7 +34,7 @@ const LARGE_BATCHES: usize = 4;
 pub(super) const BACKOFF_AFTER_FAILURE: Duration = Duration::from_millis(100);
 /// A round waits this long for a permit of `ordinary_rounds`. It then starts without one, so that
 /// an outage fails its calls.
-const LONGEST_WAIT_FOR_PERMIT: Duration = Duration::from_secs(6);
+const LONGEST_WAIT_FOR_ROUND: Duration = Duration::from_secs(6);
 
 pub(super) struct Driver {
     lane: Mutex<Lane>,
@@ -136,7 +136,7 @@ impl Engine {
         tokio::select! {
             biased;
             permit = self.0.ordinary_rounds.acquire() => permit.ok(),
-            _ = timeout(LONGEST_WAIT_FOR_PERMIT, holder) => None,
+            _ = timeout(LONGEST_WAIT_FOR_ROUND, holder) => None,
         }
     }
 
@@ -194,7 +194,7 @@ impl Engine {
             self.wake_feed(namespace);
             self.0.hints.send(Hint::Events(namespace.clone()));
         }
-        if effects.contended && effects.confirmed == 0 {
+        if effects.contended && effects.answered == 0 {
             // Another server has probably reserved the key, so back off while that server commits.
             sleep(Duration::from_millis(fastrand::u64(1..4))).await;
         }

@@ -25,7 +25,7 @@ impl Engine {
         from: Option<Revision>,
         limit: usize,
     ) -> Result<SearchPage, Error> {
-        self.limited_read(namespace, self.0.store.search(namespace, filter, from, limit)).await
+        self.outside_lane(namespace, self.0.store.search(namespace, filter, from, limit)).await
     }
 
     /// Why events from `time` on may be missing, or None if none is. Ask after reading the events,
@@ -35,7 +35,7 @@ impl Engine {
         namespace: &Namespace,
         time: Time,
     ) -> Result<Option<Horizon>, Error> {
-        let horizon = self.limited_read(namespace, self.0.store.horizon(namespace)).await?;
+        let horizon = self.outside_lane(namespace, self.0.store.horizon(namespace)).await?;
         Ok(Some(horizon).filter(|horizon| !horizon.covers(time)))
     }
 
@@ -61,7 +61,7 @@ impl Engine {
             let is_exclusive =
                 |grant: &Event| grant.lease.as_ref().is_some_and(|it| it.mode == Mode::Exclusive);
             let grant =
-                self.limited_read(namespace, store.grant_after(namespace, key, time)).await?;
+                self.outside_lane(namespace, store.grant_after(namespace, key, time)).await?;
             let latest = Some(lock.record.last_event).filter(|revision| revision.0 > 0);
             from = grant
                 .filter(is_exclusive)
@@ -72,7 +72,7 @@ impl Engine {
         }
         let steps = limits::PAGE_SIZE;
         let mut events = self
-            .limited_read(namespace, store.key_history(namespace, key, from, steps + 1))
+            .outside_lane(namespace, store.key_history(namespace, key, from, steps + 1))
             .await?;
         let is_later = |revision: &Revision| revision.0 > time.0;
         let missing = events.last().map(|event| event.previous).or(from).filter(is_later);

@@ -14,7 +14,7 @@ impl Engine {
         token: Token,
         piece: &Piece,
     ) -> Result<(), Error> {
-        self.limited_read(namespace, self.0.store.append_output(namespace, key, token, piece)).await
+        self.outside_lane(namespace, self.0.store.append_output(namespace, key, token, piece)).await
     }
 
     pub async fn output(
@@ -24,7 +24,7 @@ impl Engine {
         token: Token,
         offset: i64,
     ) -> Result<Piece, Error> {
-        self.limited_read(namespace, self.0.store.output(namespace, key, token, offset)).await
+        self.outside_lane(namespace, self.0.store.output(namespace, key, token, offset)).await
     }
 
     pub async fn delete_outputs(
@@ -33,6 +33,6 @@ impl Engine {
         key: &Key,
         through: Token,
     ) -> Result<(), Error> {
-        self.limited_read(namespace, self.0.store.delete_outputs(namespace, key, through)).await
+        self.outside_lane(namespace, self.0.store.delete_outputs(namespace, key, through)).await
     }
 }

@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Longer than a read may take, so that the reads ahead in the queue report an outage first.
-const LONGEST_WAIT_FOR_PERMIT: Duration = Duration::from_secs(5);
+const LONGEST_WAIT_OUTSIDE_LANE: Duration = Duration::from_secs(5);
 
 pub struct Page {
     pub locks: Vec<LockView>,
@@ -41,7 +41,7 @@ impl Engine {
             self.0.store.add_last_seen(records.collect(), ReadFor::Reader).await?;
             Ok(Page { locks, clock, more })
         };
-        let Page { mut locks, clock, more } = self.limited_read(namespace, read).await?;
+        let Page { mut locks, clock, more } = self.outside_lane(namespace, read).await?;
         let mut overdue: Vec<_> =
             locks.iter_mut().filter(|lock| lock.record.next_change() <= clock).collect();
         if !overdue.is_empty() {
@@ -73,15 +73,15 @@ impl Engine {
         after: Option<(&str, &str)>,
         limit: usize,
     ) -> Result<MarkPage, Error> {
-        self.limited_read(namespace, self.0.store.marks(namespace, keys, after, limit)).await
+        self.outside_lane(namespace, self.0.store.marks(namespace, keys, after, limit)).await
     }
 
     pub async fn namespaces(&self, after: &str, limit: usize) -> Result<Vec<Namespace>, Error> {
-        self.limited_read(&Namespace::any(), self.0.store.namespaces(after, limit)).await
+        self.outside_lane(&Namespace::any(), self.0.store.namespaces(after, limit)).await
     }
 
     pub async fn recovery(&self) -> Result<Recovery, Error> {
-        self.limited_read(&Namespace::any(), self.0.store.recovery()).await
+        self.outside_lane(&Namespace::any(), self.0.store.recovery()).await
     }
 
     pub async fn start_recovery(
@@ -89,16 +89,16 @@ impl Engine {
         pause: Option<Duration>,
         reason: &str,
     ) -> Result<Recovery, Error> {
-        self.limited_read(&Namespace::any(), self.0.store.start_recovery(pause, reason)).await
+        self.outside_lane(&Namespace::any(), self.0.store.start_recovery(pause, reason)).await
     }
 
     pub async fn end_recovery(&self) -> Result<Recovery, Error> {
-        self.limited_read(&Namespace::any(), self.0.store.end_recovery()).await
+        self.outside_lane(&Namespace::any(), self.0.store.end_recovery()).await
     }
 
     /// Runs a caller's statement that bypasses the lanes, within `max_calls` and the namespace's
     /// share of the connections. A few of these write, such as a run's output.
-    pub(super) async fn limited_read<T>(
+    pub(super) async fn outside_lane<T>(
         &self,
         namespace: &Namespace,
         query: impl Future<Output = Result<T, store::Error>>,
@@ -113,7 +113,7 @@ impl Engine {
         namespace: &Namespace,
         query: impl Future<Output = Result<T, store::Error>>,
     ) -> Result<T, Error> {
-        let Ok(_permit) = timeout(LONGEST_WAIT_FOR_PERMIT, self.0.reads.turn(namespace)).await
+        let Ok(_permit) = timeout(LONGEST_WAIT_OUTSIDE_LANE, self.0.reads.turn(namespace)).await
         else {
             self.0.shares.metrics.refused(namespace, "database_connections");
             return Err(Error::ReadsBackedUp(namespace.clone()));

@@ -45,7 +45,7 @@ pub struct Connector {
     /// A permit for each idle connection, so that callers get them in the order they asked.
     ready: Semaphore,
     /// Rises when the primary may have moved. Older connections may lead to the old one.
-    generation: AtomicUsize,
+    epoch: AtomicUsize,
     /// When the Postgres behind the newest connection started.
     postmaster: Mutex<String>,
     /// The database behind the newest connection, for as long as the settings name it.
@@ -62,7 +62,7 @@ pub(super) struct Connection {
     pub read_committed: bool,
     /// No pooler is in the way, so a prepared statement stays with the connection.
     pub is_direct: bool,
-    generation: usize,
+    epoch: usize,
     trusted_until: Instant,
     backend: Backend,
     counted: Option<Arc<()>>,
@@ -86,7 +86,7 @@ impl Busy<'_> {
     /// Gives the connection back, with the error in which its statement ended or timed out.
     pub fn finish(mut self, error: Option<&Error>) {
         if matches!(error, Some(Error::Timeout(_))) {
-            self.connector.retire(self.connection().generation);
+            self.connector.retire(self.connection().epoch);
         } else if let Some(connection) = self.connection.take() {
             self.connector.give_back(connection, error);
         }
@@ -110,7 +110,7 @@ impl Drop for Busy<'_> {
 impl Connector {
     pub fn new(source: Source) -> Self {
         let (slots, ready) = (Arc::new(Semaphore::new(0)), Semaphore::new(0));
-        let (open, idle, generation, postmaster, refused) = Default::default();
+        let (open, idle, epoch, postmaster, refused) = Default::default();
         let (in_use, moves) = Default::default();
         let hosts = Arc::new(Hosts::new(source));
         Self {
@@ -120,7 +120,7 @@ impl Connector {
             open,
             idle,
             ready,
-            generation,
+            epoch,
             postmaster,
             in_use,
             moves,
@@ -158,7 +158,7 @@ impl Connector {
             match timeout(PING_DEADLINE, connection.raw.ping()).await {
                 Ok(Ok(())) => return Ok(connection),
                 Ok(Err(_)) => {}
-                Err(_) => self.retire(connection.generation),
+                Err(_) => self.retire(connection.epoch),
             }
         }
     }
@@ -171,7 +171,7 @@ impl Connector {
     fn give_back(&self, mut connection: Connection, error: Option<&Error>) {
         let now = Instant::now();
         match error {
-            Some(error) if error.is_read_only() => self.retire(connection.generation),
+            Some(error) if error.is_read_only() => self.retire(connection.epoch),
             // What ended one session may have ended the others.
             Some(error) if !error.spared_the_session() => {
                 self.idle.locked().iter_mut().for_each(|other| other.trusted_until = now);
@@ -192,7 +192,7 @@ impl Connector {
         let is_named = |used: &Target| info.targets.iter().any(|one| one.has_database_of(used));
         let left = self.in_use.locked().take_if(|used| !is_named(used));
         if let Some(left) = left {
-            self.retire(self.generation.load(Relaxed));
+            self.retire(self.epoch.load(Relaxed));
             self.moves.send_replace(());
             let (host, database) = (left.to_string(), left.database);
             tracing::warn!(host, database, "leaving a database that the settings no longer name");
@@ -200,16 +200,16 @@ impl Connector {
     }
 
     fn is_current(&self, connection: &Connection) -> bool {
-        connection.generation == self.generation.load(Relaxed)
+        connection.epoch == self.epoch.load(Relaxed)
     }
 
     fn open_count(&self) -> usize {
         Arc::strong_count(&self.open) - 1
     }
 
-    /// Closes the connections of a generation: the idle ones now, and the others as they return.
-    fn retire(&self, generation: usize) {
-        if self.generation.fetch_max(generation + 1, Relaxed) <= generation {
+    /// Closes the connections of an epoch: the idle ones now, and the others as they return.
+    fn retire(&self, epoch: usize) {
+        if self.epoch.fetch_max(epoch + 1, Relaxed) <= epoch {
             while let Ok(permit) = self.ready.try_acquire() {
                 permit.forget();
                 self.idle.locked().pop();
@@ -245,13 +245,13 @@ impl Connector {
         *self.in_use.locked() = Some(session.target);
         let before = std::mem::replace(&mut *self.postmaster.locked(), session.postmaster.clone());
         if before != session.postmaster {
-            self.retire(self.generation.load(Relaxed));
+            self.retire(self.epoch.load(Relaxed));
         }
         let connection = Connection {
             raw: session.client,
             read_committed: session.read_committed,
             is_direct: session.is_direct,
-            generation: self.generation.load(Relaxed),
+            epoch: self.epoch.load(Relaxed),
             trusted_until: Instant::now(),
             backend: Backend {
                 postmaster: session.postmaster,

@@ -30,7 +30,9 @@ impl Batch {
         for &index in at {
             self.locks[index].check_same_caller(ask)?;
             let waiter = self.locks[index].line.get(ask.id);
-            if acquire.lines > 0 && waiter.is_some_and(|waiter| waiter.call_id != ask.call_id) {
+            if acquire.lines_joined > 0
+                && waiter.is_some_and(|waiter| waiter.call_id != ask.call_id)
+            {
                 return Err(Refusal::Superseded);
             }
         }
@@ -53,7 +55,7 @@ impl Batch {
 
         let tickets = at.iter().filter_map(|&index| self.locks[index].ticket_of(ask, now));
         let ticket = tickets.clone().max();
-        if tickets.count() < acquire.lines {
+        if tickets.count() < acquire.lines_joined {
             // Whatever took it out of the line, only its caller can put it back.
             return Err(Refusal::Superseded);
         }

@@ -45,7 +45,7 @@ pub struct Acquire {
     /// Whether to stand in line rather than be refused.
     pub wait: bool,
     /// In how many lines this very call has stood. Once it has, it yields its place to a repeat.
-    pub lines: usize,
+    pub lines_joined: usize,
 }
 
 #[derive(Clone, Debug)]

@@ -31,7 +31,7 @@ pub struct Lock {
     pub(super) ended_in_batch: usize,
     pub changed: bool,
     /// Its row is to be deleted.
-    pub swept: bool,
+    pub is_deleted: bool,
     /// The changes rest on a lease that ends then, so they must commit before.
     pub commit_before: Time,
 }
@@ -46,7 +46,8 @@ impl Lock {
     }
 
     pub fn absent(key: Key) -> Self {
-        let (version, record, line, marks, memos, renewals, changed, swept) = Default::default();
+        let (version, record, line, marks, memos, renewals, changed, is_deleted) =
+            Default::default();
         let commit_before = Time::NEVER;
         Self {
             key,
@@ -58,7 +59,7 @@ impl Lock {
             renewals,
             ended_in_batch: 0,
             changed,
-            swept,
+            is_deleted,
             commit_before,
         }
     }
@@ -69,7 +70,7 @@ impl Lock {
 
     /// Makes it what a load would now return.
     pub fn committed(&mut self, base: Revision) {
-        if self.swept {
+        if self.is_deleted {
             *self = Self::absent(self.key.clone());
         } else if self.changed {
             if self.renewals_to_store().is_none() {
@@ -102,12 +103,12 @@ impl Lock {
             }
         }
         if self.version != Revision::default() && self.record.idle_at() <= context.now {
-            (self.changed, self.swept) = (true, true);
+            (self.changed, self.is_deleted) = (true, true);
         }
     }
 
     pub(super) fn touch(&mut self, context: &Context) {
-        (self.changed, self.swept, self.record.changed) = (true, false, context.now);
+        (self.changed, self.is_deleted, self.record.changed) = (true, false, context.now);
         self.renewals = None;
     }
 

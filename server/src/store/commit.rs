@@ -4,9 +4,6 @@
 //! A server may freeze between deciding and committing, so Postgres makes the checks, by its own
 //! clock. A group conflicts if one of its keys has a new version, is reserved by another server, or
 //! is past its `Change::deadline`.
-//!
-//! A round with one key uses the same statement. A special one was at most a tenth faster, and only
-//! by dropping the guard against a frozen server.
 
 use std::time::Duration;
 
@@ -63,7 +60,7 @@ pub enum Committed {
     /// the round's time, the pause had changed, a heartbeat had to come first, or Postgres rolled
     /// back with `DECIDE_AGAIN`. A decision that arrives too late is not this, but a conflict in
     /// `Done`.
-    Stale,
+    DecideAgain,
 }
 
 /// What `commit_round` answers.
@@ -96,9 +93,10 @@ impl Store {
         let mut yielder = Yielder::default();
         for change in changes {
             // A key sends its record, or only renewals if many share it and nothing else has
-            // changed. A key that is `swept` sends neither, and is deleted.
+            // changed. A key that `is_deleted` sends neither.
             let (lock, apart) = (change.lock, change.lock.renewals_to_store());
-            let state = (!lock.swept && apart.is_none()).then(|| json(&lock.record)).transpose()?;
+            let state =
+                (!lock.is_deleted && apart.is_none()).then(|| json(&lock.record)).transpose()?;
             yielder.spend(state.as_ref().map_or(0, String::len)).await;
             states.push(state);
             renewals.push(apart.map(json).transpose()?);
@@ -148,7 +146,7 @@ impl Store {
         let call = self.encode(namespace, &commit).await?;
         let row = match self.0.pool.commit(&call).await {
             Err(error) if error.code().as_deref() == Some(DECIDE_AGAIN) => {
-                return Ok(Committed::Stale);
+                return Ok(Committed::DecideAgain);
             }
             row => row?,
         };
@@ -159,9 +157,9 @@ impl Store {
                 }
                 Ok(Committed::Done { clock, base, conflicts })
             }
-            Outcome::Stale => Ok(Committed::Stale),
+            Outcome::Stale => Ok(Committed::DecideAgain),
             Outcome::Full => Err(Error::TooManyNamespaces(self.0.max_namespaces)),
-            Outcome::Unchecked => self.check_admission().await.map(|()| Committed::Stale),
+            Outcome::Unchecked => self.check_admission().await.map(|()| Committed::DecideAgain),
         }
     }
 }
@@ -170,7 +168,7 @@ impl Store {
 /// write checks its version, which is enough for a group of one key that is not being deleted.
 fn needs_precheck(changes: &[Change]) -> bool {
     let mut seen = vec![false; changes.iter().map(|change| change.group + 1).max().unwrap_or(0)];
-    changes.iter().any(|one| one.lock.swept || std::mem::replace(&mut seen[one.group], true))
+    changes.iter().any(|one| one.lock.is_deleted || std::mem::replace(&mut seen[one.group], true))
 }
 
 /// The writes to tables other than `keys` and `events`, as `sql/commit_rows.sql` reads them.
@@ -218,7 +216,7 @@ impl<'a> SideRows<'a> {
         for (&id, memo) in lock.memos.iter().filter(|(_, memo)| memo.changed) {
             self.memos.push(item(Fields::Memo { id, until: memo.until, note: json(&memo.note)? }));
         }
-        if lock.swept {
+        if lock.is_deleted {
             self.deletions.push(item(Fields::Deletion { last_event: lock.record.last_event }));
         }
         self.reservations

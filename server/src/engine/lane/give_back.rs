@@ -207,14 +207,14 @@ impl Lane {
 
     fn quarantine(&mut self, id: CallId, now: Instant) {
         let Some(call) = self.calls.get_mut(&id) else { return };
-        // By then any lease of the call has run out, and `review_lines` finds any row.
+        // By then any lease of the call has run out, and `sweep_lines` finds any row.
         if now > call.received + limits::MAX_WAIT {
             self.remove(id);
             return;
         }
         (call.stage, call.must_load, call.is_quarantined) = (Stage::Parked, true, true);
         if let Command::GiveBack { call_id, .. } = call.command {
-            // This give-back may never work, so let `review_line` drop the waiter from each line
+            // This give-back may never work, so let `wake_line` drop the waiter from each line
             // singly.
             self.extra_rows.forget(call_id);
         }

@@ -27,7 +27,7 @@ pub struct Effects {
     /// Keys whose first waiter is on another server and may now be granted, each with that server.
     pub next_waiters: Vec<(ServerId, Key)>,
     /// How many calls were answered.
-    pub confirmed: usize,
+    pub answered: usize,
     /// How many calls were in a group that conflicted.
     pub conflicts: usize,
     /// Some call has had several conflicts in a row.
@@ -79,12 +79,12 @@ impl Lane {
                 (Some(reading), Ok(mut reply)) => {
                     reply.resolve(base);
                     self.finish(id, Ok(Answer { reply, reading }));
-                    effects.confirmed += 1;
+                    effects.answered += 1;
                 }
                 (Some(_), Err(mut refusal)) => {
                     refusal.resolve(base);
                     self.finish(id, Err(Error::Refused(refusal)));
-                    effects.confirmed += 1;
+                    effects.answered += 1;
                 }
                 (None, _) => {
                     if let Some(call) =
@@ -131,7 +131,7 @@ impl Lane {
             {
                 effects.next_waiters.push((head.server, lock.key.clone()));
             }
-            self.review_line(&lock, &parked, decided, now);
+            self.wake_line(&lock, &parked, decided, now);
             self.cache.insert(lock, self.server, now);
         }
         effects
@@ -159,7 +159,7 @@ impl Lane {
 
     /// Acts on a confirmed key's line: wakes the waiters that must be decided again, and sets the
     /// timer for the key's next recheck. `parked` are the calls that this round has told to wait.
-    fn review_line(&mut self, lock: &Lock, parked: &[CallId], decided: Time, now: Instant) {
+    fn wake_line(&mut self, lock: &Lock, parked: &[CallId], decided: Time, now: Instant) {
         let mut wake = Time::NEVER;
         match lock.line.head() {
             // If the head's server dies, the waiters behind it move up.
@@ -189,7 +189,7 @@ impl Lane {
         if !self.is_awaited(&lock.key) {
             return;
         }
-        self.waiters.review(lock, decided).into_iter().for_each(|id| self.unpark(id));
+        self.waiters.calls_to_wake(lock, decided).into_iter().for_each(|id| self.unpark(id));
         let (time, paused_until) = self.cache.clock(now).unwrap_or_default();
         let pause = if paused_until > decided {
             paused_until.min(time + PAUSE_RECHECK)

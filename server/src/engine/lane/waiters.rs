@@ -13,7 +13,7 @@ use crate::{
 /// This server's waiters for one key.
 #[derive(Debug, Default)]
 struct Awaited {
-    /// The key's version when the lane last saw it. `review` has seen all its marks and memos up to
+    /// The key's version when the lane last saw it. `calls_to_wake` has seen all its marks and memos up to
     /// then.
     version: Revision,
     /// The waiters that have a row in the key's line, by ticket.
@@ -100,7 +100,7 @@ impl Waiters {
     /// may have to stop waiting: the key is disabled, their row is gone, the work of their `once`
     /// mark is done, or a Release has withdrawn their lease id. The rules then give each its
     /// answer.
-    pub fn review(&mut self, lock: &Lock, now: Time) -> Vec<CallId> {
+    pub fn calls_to_wake(&mut self, lock: &Lock, now: Time) -> Vec<CallId> {
         let Some(awaited) = self.keys.get_mut(&lock.key) else { return Vec::new() };
         awaited.version = lock.version;
         let all = awaited.tickets.iter().copied();

@@ -103,7 +103,12 @@ impl Simulation {
             _ => {}
         }
         keys.truncate(count);
-        Command::Acquire(Box::new(Acquire { keys, ask, wait: self.rng.u32(..4) > 0, lines: 0 }))
+        Command::Acquire(Box::new(Acquire {
+            keys,
+            ask,
+            wait: self.rng.u32(..4) > 0,
+            lines_joined: 0,
+        }))
     }
 
     pub(super) fn mark(&self) -> Text {

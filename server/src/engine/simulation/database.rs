@@ -229,7 +229,7 @@ impl Database {
     pub fn commit(&mut self, statement: Statement, clock: Time) -> Committed {
         let Statement { server, read_at, header, changes, events } = statement;
         if clock < header.decided || header.paused_until != self.tables.roster.paused_until {
-            return Committed::Stale;
+            return Committed::DecideAgain;
         }
         let (mut conflicts, mut blocked) = (BTreeSet::new(), BTreeSet::new());
         for (lock, group, deadline, _) in &changes {
@@ -323,7 +323,7 @@ impl Database {
                 .memos
                 .insert((lock.key.clone(), id), (Memo { changed: false, ..memo }, base));
         }
-        if lock.swept {
+        if lock.is_deleted {
             self.tables.swept = base;
         } else {
             self.tables.keys.insert(

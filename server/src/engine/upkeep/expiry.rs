@@ -115,7 +115,7 @@ impl Engine {
 
     /// Sweeps the lines that hold waiters of dead servers, or rows of this server that have no
     /// call.
-    pub(super) async fn review_lines(self) {
+    pub(super) async fn sweep_lines(self) {
         let mut throttle = Throttle::default();
         loop {
             self.until_ready().await;

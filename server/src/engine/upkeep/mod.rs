@@ -52,7 +52,7 @@ impl Engine {
         self.spawn(self.clone().follow_settings());
         self.spawn(self.clone().sweep());
         self.spawn(self.clone().sweep_stragglers());
-        self.spawn(self.clone().review_lines());
+        self.spawn(self.clone().sweep_lines());
         self.spawn(self.clone().delete_lapsed());
         self.spawn(self.clone().trim_history());
         self.spawn(self.clone().refresh_job_stats());

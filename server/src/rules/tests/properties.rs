@@ -257,7 +257,7 @@ impl Trial {
             }
             _ => {
                 keys.truncate(if kind == 2 { 3 } else { 1 });
-                Command::Acquire(Box::new(Acquire { keys, ask, wait: rng.bool(), lines: 0 }))
+                Command::Acquire(Box::new(Acquire { keys, ask, wait: rng.bool(), lines_joined: 0 }))
             }
         };
         self.asked.push(command.clone());

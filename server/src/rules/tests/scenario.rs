@@ -141,7 +141,7 @@ impl Player {
                     keys,
                     ask,
                     wait: options.has("wait"),
-                    lines: 0,
+                    lines_joined: 0,
                 }))
             }
             "claim" => {

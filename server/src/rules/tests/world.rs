@@ -77,7 +77,7 @@ impl World {
                 self.ledger.compare_mark(&lock.key, name, mark.done_until);
             }
             // They outlive the key's row.
-            let outlived = lock.swept.then(|| (lock.marks.clone(), lock.memos.clone()));
+            let outlived = lock.is_deleted.then(|| (lock.marks.clone(), lock.memos.clone()));
             lock.committed(base);
             if let Some(rows) = outlived {
                 (lock.marks, lock.memos) = rows;
@@ -112,7 +112,7 @@ impl World {
         } else if let (Command::Acquire(acquire), Ok(Reply::Waiting(_, lines))) =
             (&mut command, &step.result)
         {
-            acquire.lines = lines.len();
+            acquire.lines_joined = lines.len();
             self.waiting.push(command);
         }
         step

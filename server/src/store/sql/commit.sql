@@ -1,5 +1,5 @@
--- The commit. A statement that takes a lock has a short reply, so that a frozen server which reads no reply
--- does not keep the lock.
+-- The commit. Its reply is short: a long one could fill the socket of a frozen server, and Postgres would wait
+-- there with the locks held.
 
 -- Called when a commit could not update its namespace's row. Creates the namespace if it is new. Returns the
 -- outcome that refuses the commit, or null if the commit may try again.
@@ -46,9 +46,14 @@ END $$;
 -- base: the new version of each key, from which the new events and tickets are numbered. So events commit in
 -- order, an idle key can be deleted, and a rewound database still gives higher tokens.
 --
--- Only the holder of the namespace's row writes its keys, and each write checks its own key's version. So the
--- usual commit is three statements: the namespace, the keys and the events. Setting up their plans costs as
--- much as running them, so they have few nodes: no unnest, and no namespace_row or key_row.
+-- Only the commit that has locked the namespace's row writes its keys, and each write checks its own key's
+-- version. So the usual commit is three statements: the namespace, the keys and the events. Setting up their
+-- plans costs as much as running them, so they have few nodes: no unnest, and no namespace_row or key_row.
+-- A statement of its own for one key was at most a tenth faster, and only by giving up the guard against a
+-- frozen server.
+--
+-- Three outcomes write nothing: "stale" if the clock or the pause is not as assumed, "unchecked" if a heartbeat
+-- must come first, and "full" at max_namespaces.
 CREATE OR REPLACE FUNCTION leasehold.commit_round(
     p_namespace text,
     p_server bigint,
@@ -122,8 +127,8 @@ BEGIN
     v_clock := leasehold.clock();
 
     -- Also precheck if a deadline has passed, or if a key was deleted since the load: a key that is absent
-    -- again may have come and gone meanwhile, and left a mark. The column swept is the last commit that
-    -- deleted a key.
+    -- again may have come and gone meanwhile, and left a mark. namespaces.swept is the base of the last commit
+    -- that deleted a key.
     p_look_first := p_look_first OR v_clock >= ANY (p_deadlines) OR (v_swept > p_loaded) IS TRUE;
     IF p_look_first THEN
         SELECT array_agg(k.row_ctid), coalesce(array_agg(w.group) FILTER (WHERE v_clock >= w.deadline OR coalesce(

@@ -1,4 +1,4 @@
--- Finds the keys that are due, and the waiters that no call stands behind.
+-- Finds the keys that are due, and the rows in line whose call has ended or whose server is dead.
 --
 -- A key's `due` is when time alone next changes it. The index is on check_at, which is never later than
 -- `due`, and is raised only when it is reached or the row starts a generation. So most writes touch no index.

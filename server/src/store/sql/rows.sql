@@ -1,4 +1,4 @@
--- How rows are found. SQL stores what the rules decided, and compares versions. It decides nothing.
+-- How rows are found. SQL stores what the rules decided, and compares versions. It decides nothing about a lock.
 --
 -- While any transaction stays open, Postgres keeps every old copy of a row, and a lookup walks all those that
 -- have the same index entry. So the primary key of a row that is often rewritten ends in a generation, which
