@@ -2,6 +2,7 @@ package leasehold
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 
@@ -42,6 +43,17 @@ type TriggerOptions struct {
 // TriggerWith is [Client.Trigger] with arguments. It fails with [ErrInvalid] if one of them is not
 // declared, or a required one is missing.
 func (c *Client) TriggerWith(ctx context.Context, job string, options TriggerOptions) (*Triggered, error) {
+	if len(options.Args) > 0 {
+		// A server before 0.1.2 would start the run without the arguments. It shows no parameters.
+		switch found, err := c.Job(ctx, job); {
+		case errors.Is(err, ErrNoSuchJob):
+			return nil, &StatusError{Code: codes.FailedPrecondition, Message: "no runner has offered the job", kind: ErrNoRunner}
+		case err != nil:
+			return nil, err
+		case len(found.GetParameters()) == 0:
+			return nil, invalid("the job shows no parameters: it has none, you may not see them, or a server is older than 0.1.2")
+		}
+	}
 	request := &pb.TriggerRequest{Job: job, Args: options.Args, OnBehalfOf: options.OnBehalfOf}
 	reply, err := pb.NewJobServiceClient(c.Conn()).Trigger(ctx, request)
 	if err != nil {

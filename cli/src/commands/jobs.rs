@@ -11,6 +11,8 @@ use crate::failure::Failure;
 use crate::options::Connection;
 use crate::output::{self, Format, Table, show};
 
+const SHOWN_BYTES: usize = 60;
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Show this job's next times, runners and recent runs
@@ -76,6 +78,7 @@ fn print_jobs(jobs: &[Job]) -> Result<(), Failure> {
 fn job_state(job: &Job) -> &'static str {
     match &job.lock {
         _ if job.runs.iter().any(|run| run.stopping) => "stopping",
+        _ if job.runs.iter().any(|run| run.too_long) => "too long",
         Some(lock) if lock.disabled => "disabled",
         _ if job.runs.iter().any(|run| run.state() == RunState::Running) => "running",
         Some(lock) if !lock.holders.is_empty() => "held",
@@ -108,7 +111,7 @@ fn print_details(job: &Job) -> Result<(), Failure> {
 fn print_options(job: &Job) -> Result<(), Failure> {
     let catch_up = job.catch_up.and_then(|span| span.try_into().ok());
     let parameters = show::details(job.parameters.iter().map(|one| match &one.default_value {
-        Some(value) => Some(format!("{}={}", one.name, quoted(value))),
+        Some(value) => Some(format!("{}={}", one.name, shown(value))),
         None => Some(format!("{} (required)", one.name)),
     }));
     let options = show::details([
@@ -136,9 +139,15 @@ fn print_next_times(job: &Job) -> Result<(), Failure> {
     times.print_below()
 }
 
+/// The start of an argument or a default. `--json` has all of it.
+fn shown(value: &str) -> String {
+    let start = &value[..value.floor_char_boundary(SHOWN_BYTES)];
+    format!("{}{}", quoted(start), if start == value { "" } else { "…" })
+}
+
 /// A row for the run, and one below it for each earlier attempt.
 fn add_run(table: &mut Table<8>, run: &Run) {
-    let arguments = run.args.iter().map(|(name, value)| Some(format!("{name}={}", quoted(value))));
+    let arguments = run.args.iter().map(|(name, value)| Some(format!("{name}={}", shown(value))));
     let notes = [
         Some(show::run_result(run)),
         show::run_progress(run),

@@ -30,6 +30,11 @@ impl JobService for Api {
             on_behalf_of: parse::name("on_behalf_of", &request.on_behalf_of)?,
             arguments: arguments::arguments(&request.args)?,
         });
+        // Such a server drops the arguments as it rewrites the job, and gives the run to any runner.
+        if !request.args.is_empty() && self.engine.has_server_before_0_1_2(&scope.namespace).await?
+        {
+            return Err(invalid("args", "cannot be used until every server is 0.1.2 or later"));
+        }
         let rules::Reply::Triggered(revision) = self.run(&scope, command).await?.reply else {
             return Err(unexpected());
         };

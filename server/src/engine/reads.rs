@@ -80,6 +80,10 @@ impl Engine {
         self.outside_lane(&Namespace::any(), self.0.store.namespaces(after, limit)).await
     }
 
+    pub async fn has_server_before_0_1_2(&self, namespace: &Namespace) -> Result<bool, Error> {
+        self.outside_lane(namespace, self.0.store.has_server_before_0_1_2()).await
+    }
+
     pub async fn recovery(&self) -> Result<Recovery, Error> {
         self.outside_lane(&Namespace::any(), self.0.store.recovery()).await
     }

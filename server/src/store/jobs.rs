@@ -64,6 +64,11 @@ impl Store {
         self.read(call.select(), DEADLINE).await.map(drop)
     }
 
+    pub async fn has_server_before_0_1_2(&self) -> Result<bool, Error> {
+        let row = self.read(SqlCall::of("has_server_before_0_1_2").select(), DEADLINE).await?.pop();
+        Ok(row.ok_or(sqlx::Error::RowNotFound)?.try_get(0)?)
+    }
+
     /// Deletes some output that is older than `age`. True if there may be more.
     pub async fn trim_outputs(&self, age: Duration) -> Result<bool, Error> {
         let call = SqlCall::of("trim_outputs").with("p_age", age);

@@ -60,6 +60,34 @@ async fn parameters_and_arguments_that_cannot_work_are_refused_with_the_cause() 
 }
 
 #[tokio::test]
+async fn no_run_gets_arguments_while_a_server_that_would_drop_them_is_alive() {
+    let stage = Stage::new(1).await;
+    let _runner = runner(&stage, "pod", PARAMETERS, "true").await;
+    let database = &stage.cluster.database;
+    let minute = 60_000_000;
+    let heartbeat_of_0_1_1 = format!(
+        "SELECT leasehold.heartbeat(7, 0, '[]', false, {minute}, leasehold.clock() + {minute}, false, 0)"
+    );
+    database.execute(&heartbeat_of_0_1_1).await;
+
+    assert_exit(&stage.run("trigger report --arg customer=42").await, 2, "every server is 0.1.2");
+
+    database.execute("UPDATE leasehold.servers SET alive_until = 0 WHERE id = 7").await;
+    stage.run("trigger report --arg customer=42 --wait").await.success();
+}
+
+#[tokio::test]
+async fn arguments_are_not_sent_to_a_server_that_shows_no_parameters() {
+    let stage = Stage::new(1).await;
+    assert_exit(&stage.run("trigger report --arg a=1").await, 69, "no runner");
+    let _runner = runner(&stage, "pod", &[], "true").await;
+
+    assert_exit(&stage.run("trigger report --arg a=1").await, 2, "older than 0.1.2");
+
+    assert!(job(&stage).await["runs"][0].is_null());
+}
+
+#[tokio::test]
 async fn a_long_run_shows_its_progress_and_raises_an_alert_until_it_ends() {
     let stage = Stage::new(1).await;
     let script = format!(
@@ -78,6 +106,7 @@ async fn a_long_run_shows_its_progress_and_raises_an_alert_until_it_ends() {
     eventually("the progress", async || {
         let shown = stage.run("jobs report").await.success();
         shown.contains("at 40%, copying, has gone on too long")
+            && shown.contains("report  too long")
     })
     .await;
     stage.write("finish", "");

@@ -13,6 +13,7 @@ use crate::{
 
 /// A server of 0.1.0 drops a planned retry without an event.
 const RETRY_CHECK: Duration = Duration::from_secs(10);
+const NO_PARAMETERS: &str = "the job shows no parameters: it has none, you may not see them, or a server is older than 0.1.2";
 
 impl Client {
     /// Starts a run of a job now, or says why not: [`Error::Held`] if one is under way,
@@ -56,6 +57,17 @@ impl NewRun {
     pub async fn trigger(self) -> Result<Triggered> {
         let Self { client, request } = self;
         let job = request.job.clone();
+        // A server before 0.1.2 would start the run without the arguments. It shows no parameters.
+        if !request.args.is_empty() {
+            match client.call(GetJobRequest { job: job.clone(), ..Default::default() }).await {
+                Ok(found) if found.job.iter().all(|job| job.parameters.is_empty()) => {
+                    return Err(Error::Invalid(NO_PARAMETERS.into()));
+                }
+                Ok(_) => {}
+                Err(Error::NoSuchJob(message)) => return Err(Error::NoRunner(message)),
+                Err(error) => return Err(error),
+            }
+        }
         let response = client.call(request).await?;
         let mut run = Run { run_id: response.run_id, ..Default::default() };
         run.set_state(RunState::Pending);

@@ -18,4 +18,10 @@ $$;
 CREATE OR REPLACE FUNCTION leasehold.note_departures(p_server bigint, p_attempts bigint[], p_life bigint)
 RETURNS void LANGUAGE sql AS '';
 
+-- Whether a server of 0.1.1 or 0.1.0 is alive. Those number their heartbeats from 1, and later ones from
+-- the era, which is a time in microseconds.
+CREATE OR REPLACE FUNCTION leasehold.has_server_before_0_1_2() RETURNS boolean LANGUAGE sql AS $$
+    SELECT EXISTS (SELECT FROM leasehold.servers WHERE alive_until > leasehold.clock() AND beat < 1e12)
+$$;
+
 DROP FUNCTION IF EXISTS leasehold.attempt_of;
