@@ -102,8 +102,10 @@ func (x *RevokeRequest) GetImmediate() bool {
 }
 
 type RevokeResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Lease         *Lease                 `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Lease *Lease                 `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
+	// The lease was already revoked or cooling. Servers before 0.1.2 never set this.
+	Unchanged     bool `protobuf:"varint,2,opt,name=unchanged,proto3" json:"unchanged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -143,6 +145,13 @@ func (x *RevokeResponse) GetLease() *Lease {
 		return x.Lease
 	}
 	return nil
+}
+
+func (x *RevokeResponse) GetUnchanged() bool {
+	if x != nil {
+		return x.Unchanged
+	}
+	return false
 }
 
 type DisableRequest struct {
@@ -206,8 +215,10 @@ func (x *DisableRequest) GetReason() string {
 }
 
 type DisableResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Lock          *Lock                  `protobuf:"bytes,1,opt,name=lock,proto3" json:"lock,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Lock  *Lock                  `protobuf:"bytes,1,opt,name=lock,proto3" json:"lock,omitempty"`
+	// The key was already disabled, for the same reason. Servers before 0.1.2 never set this.
+	Unchanged     bool `protobuf:"varint,2,opt,name=unchanged,proto3" json:"unchanged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -247,6 +258,13 @@ func (x *DisableResponse) GetLock() *Lock {
 		return x.Lock
 	}
 	return nil
+}
+
+func (x *DisableResponse) GetUnchanged() bool {
+	if x != nil {
+		return x.Unchanged
+	}
+	return false
 }
 
 type EnableRequest struct {
@@ -310,8 +328,10 @@ func (x *EnableRequest) GetReason() string {
 }
 
 type EnableResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Lock          *Lock                  `protobuf:"bytes,1,opt,name=lock,proto3" json:"lock,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Lock  *Lock                  `protobuf:"bytes,1,opt,name=lock,proto3" json:"lock,omitempty"`
+	// The key was not disabled. Servers before 0.1.2 never set this.
+	Unchanged     bool `protobuf:"varint,2,opt,name=unchanged,proto3" json:"unchanged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -351,6 +371,13 @@ func (x *EnableResponse) GetLock() *Lock {
 		return x.Lock
 	}
 	return nil
+}
+
+func (x *EnableResponse) GetUnchanged() bool {
+	if x != nil {
+		return x.Unchanged
+	}
+	return false
 }
 
 type ForgetRequest struct {
@@ -891,21 +918,24 @@ const file_leasehold_v1_admin_service_proto_rawDesc = "" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x14\n" +
 	"\x05token\x18\x03 \x01(\x03R\x05token\x12\x16\n" +
 	"\x06reason\x18\x04 \x01(\tR\x06reason\x12\x1c\n" +
-	"\timmediate\x18\x05 \x01(\bR\timmediate\";\n" +
+	"\timmediate\x18\x05 \x01(\bR\timmediate\"Y\n" +
 	"\x0eRevokeResponse\x12)\n" +
-	"\x05lease\x18\x01 \x01(\v2\x13.leasehold.v1.LeaseR\x05lease\"X\n" +
+	"\x05lease\x18\x01 \x01(\v2\x13.leasehold.v1.LeaseR\x05lease\x12\x1c\n" +
+	"\tunchanged\x18\x02 \x01(\bR\tunchanged\"X\n" +
 	"\x0eDisableRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n" +
-	"\x06reason\x18\x03 \x01(\tR\x06reason\"9\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason\"W\n" +
 	"\x0fDisableResponse\x12&\n" +
-	"\x04lock\x18\x01 \x01(\v2\x12.leasehold.v1.LockR\x04lock\"W\n" +
+	"\x04lock\x18\x01 \x01(\v2\x12.leasehold.v1.LockR\x04lock\x12\x1c\n" +
+	"\tunchanged\x18\x02 \x01(\bR\tunchanged\"W\n" +
 	"\rEnableRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n" +
-	"\x06reason\x18\x03 \x01(\tR\x06reason\"8\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason\"V\n" +
 	"\x0eEnableResponse\x12&\n" +
-	"\x04lock\x18\x01 \x01(\v2\x12.leasehold.v1.LockR\x04lock\"S\n" +
+	"\x04lock\x18\x01 \x01(\v2\x12.leasehold.v1.LockR\x04lock\x12\x1c\n" +
+	"\tunchanged\x18\x02 \x01(\bR\tunchanged\"S\n" +
 	"\rForgetRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x12\n" +

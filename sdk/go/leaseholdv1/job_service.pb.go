@@ -2086,7 +2086,9 @@ func (x *StopRunRequest) GetReason() string {
 type StopRunResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Its `stopped_by` is empty if it had ended by itself.
-	Run           *Run `protobuf:"bytes,1,opt,name=run,proto3" json:"run,omitempty"`
+	Run *Run `protobuf:"bytes,1,opt,name=run,proto3" json:"run,omitempty"`
+	// The run had already ended or been stopped. Servers before 0.1.2 never set this.
+	Unchanged     bool `protobuf:"varint,2,opt,name=unchanged,proto3" json:"unchanged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2126,6 +2128,13 @@ func (x *StopRunResponse) GetRun() *Run {
 		return x.Run
 	}
 	return nil
+}
+
+func (x *StopRunResponse) GetUnchanged() bool {
+	if x != nil {
+		return x.Unchanged
+	}
+	return false
 }
 
 type DeleteJobRequest struct {
@@ -2423,9 +2432,10 @@ const file_leasehold_v1_job_service_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03job\x18\x02 \x01(\tR\x03job\x12\x15\n" +
 	"\x06run_id\x18\x03 \x01(\tR\x05runId\x12\x16\n" +
-	"\x06reason\x18\x04 \x01(\tR\x06reason\"6\n" +
+	"\x06reason\x18\x04 \x01(\tR\x06reason\"T\n" +
 	"\x0fStopRunResponse\x12#\n" +
-	"\x03run\x18\x01 \x01(\v2\x11.leasehold.v1.RunR\x03run\"Z\n" +
+	"\x03run\x18\x01 \x01(\v2\x11.leasehold.v1.RunR\x03run\x12\x1c\n" +
+	"\tunchanged\x18\x02 \x01(\bR\tunchanged\"Z\n" +
 	"\x10DeleteJobRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03job\x18\x02 \x01(\tR\x03job\x12\x16\n" +

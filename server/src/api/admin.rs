@@ -31,12 +31,14 @@ impl AdminService for Api {
             reason: parse::message("reason", &request.reason)?,
             actor: scope.label(),
         };
-        let rules::Reply::Revoked(lease) = self.operate(&scope, "revoke", command).await?.reply
+        let rules::Reply::Revoked { lease, changed } =
+            self.operate(&scope, "revoke", command).await?.reply
         else {
             return Err(unexpected());
         };
         Ok(Response::new(v1::RevokeResponse {
             lease: Some(messages::lease(&scope.namespace, &key, &lease)),
+            unchanged: !changed,
         }))
     }
 
@@ -44,26 +46,20 @@ impl AdminService for Api {
         let (scope, request) = Scope::open(request, Action::Operate, |request| &request.namespace)?;
         let key = parse::key("key", &request.key)?;
         let reason = parse::message("reason", &request.reason)?.unwrap_or_default();
-        self.operate(
-            &scope,
-            "disable",
-            Command::Disable { key: key.clone(), reason, actor: scope.label() },
-        )
-        .await?;
-        Ok(Response::new(v1::DisableResponse { lock: self.show(&scope, key).await? }))
+        let command = Command::Disable { key: key.clone(), reason, actor: scope.label() };
+        let reply = self.operate(&scope, "disable", command).await?.reply;
+        let unchanged = reply == rules::Reply::Switched { changed: false };
+        Ok(Response::new(v1::DisableResponse { lock: self.show(&scope, key).await?, unchanged }))
     }
 
     async fn enable(&self, request: Request<v1::EnableRequest>) -> Reply<v1::EnableResponse> {
         let (scope, request) = Scope::open(request, Action::Operate, |request| &request.namespace)?;
         let key = parse::key("key", &request.key)?;
         let reason = parse::message("reason", &request.reason)?;
-        self.operate(
-            &scope,
-            "enable",
-            Command::Enable { key: key.clone(), reason, actor: scope.label() },
-        )
-        .await?;
-        Ok(Response::new(v1::EnableResponse { lock: self.show(&scope, key).await? }))
+        let command = Command::Enable { key: key.clone(), reason, actor: scope.label() };
+        let reply = self.operate(&scope, "enable", command).await?.reply;
+        let unchanged = reply == rules::Reply::Switched { changed: false };
+        Ok(Response::new(v1::EnableResponse { lock: self.show(&scope, key).await?, unchanged }))
     }
 
     async fn forget(&self, request: Request<v1::ForgetRequest>) -> Reply<v1::ForgetResponse> {

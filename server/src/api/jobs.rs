@@ -84,12 +84,13 @@ impl JobService for Api {
             reason: parse::message("reason", &request.reason)?,
             actor: scope.label(),
         };
-        let rules::Reply::Stopped(run, is_stopping) =
+        let rules::Reply::Stopped { run, is_stopping, changed } =
             self.operate(&scope, "stop", command).await?.reply
         else {
             return Err(unexpected());
         };
-        Ok(Response::new(v1::StopRunResponse { run: Some(messages::run(&run, is_stopping)) }))
+        let run = Some(messages::run(&run, is_stopping));
+        Ok(Response::new(v1::StopRunResponse { run, unchanged: !changed }))
     }
 
     async fn delete_job(

@@ -138,6 +138,12 @@ impl Caller {
         }
     }
 
+    /// The namespaces that its roles name, whether or not they have been used.
+    pub(crate) fn namespaces(&self) -> Vec<&str> {
+        let Identity::Known(principal) = &self.0 else { return Vec::new() };
+        principal.roles.keys().map(String::as_str).filter(|name| *name != ANY_NAMESPACE).collect()
+    }
+
     /// An empty `namespace` means "default", as it does on the wire.
     pub(crate) fn may(&self, action: Action, namespace: &str) -> bool {
         let Identity::Known(principal) = &self.0 else { return true };

@@ -285,6 +285,7 @@ impl Router {
             "name": caller.name(),
             "authentication": self.authenticator.is_on(),
             "actions": allowed.map(Action::name).collect::<Vec<_>>(),
+            "namespaces": caller.namespaces(),
         });
         respond(StatusCode::OK, json::MEDIA_TYPE, format!("{answer}\n"))
     }

@@ -1,6 +1,6 @@
 //! What operators do to keys that they do not hold.
 
-use super::{Context, EventKind, Lease, LeaseState, Lock, Mark, Refusal, Reply, Text, Time, Token};
+use super::{Context, EventKind, LeaseState, Lock, Mark, Refusal, Reply, Text, Time, Token};
 
 impl Lock {
     pub(super) fn revoke(
@@ -10,7 +10,7 @@ impl Lock {
         reason: &Option<Text>,
         actor: &Text,
         context: &mut Context,
-    ) -> Result<Lease, Refusal> {
+    ) -> Result<Reply, Refusal> {
         let holders = &mut self.record.holders;
         let index = holders.iter().position(|one| one.lease.token == token).ok_or(Refusal::Lost)?;
         let holder = &mut holders[index];
@@ -24,7 +24,8 @@ impl Lock {
         let lease = holder.lease.clone();
         self.touch(context);
         self.forbid_retry();
-        if lease.state != was {
+        let changed = lease.state != was;
+        if changed {
             if was != LeaseState::Cooling {
                 self.remember_end(id, false, context.now);
             }
@@ -32,18 +33,19 @@ impl Lock {
             (event.message, event.actor) = (reason.clone(), Some(actor.clone()));
             self.end_run(event);
         }
-        Ok(lease)
+        Ok(Reply::Revoked { lease, changed })
     }
 
     pub(super) fn disable(&mut self, reason: &Text, actor: &Text, context: &mut Context) -> Reply {
         self.touch(context);
-        if self.record.disabled.replace(reason.clone()).as_ref() != Some(reason) {
+        let changed = self.record.disabled.replace(reason.clone()).as_ref() != Some(reason);
+        if changed {
             let event = self.emit(EventKind::Disabled, context);
             (event.message, event.actor) = (Some(reason.clone()), Some(actor.clone()));
             self.forbid_retry();
             self.skip_waiting_run("the job was disabled", context);
         }
-        Reply::Nothing
+        Reply::Switched { changed }
     }
 
     pub(super) fn enable(
@@ -53,11 +55,12 @@ impl Lock {
         context: &mut Context,
     ) -> Reply {
         self.confirm(context);
-        if self.record.disabled.take().is_some() {
+        let changed = self.record.disabled.take().is_some();
+        if changed {
             let event = self.emit(EventKind::Enabled, context);
             (event.message, event.actor) = (reason.clone(), Some(actor.clone()));
         }
-        Reply::Nothing
+        Reply::Switched { changed }
     }
 
     pub(super) fn forget(&mut self, mark: &Text, actor: &Text, context: &mut Context) -> Reply {

@@ -88,7 +88,7 @@ impl Batch {
                 Ok(Reply::Nothing)
             }
             Command::Revoke { token, immediate, reason, actor, .. } => {
-                lock.revoke(*token, *immediate, reason, actor, context).map(Reply::Revoked)
+                lock.revoke(*token, *immediate, reason, actor, context)
             }
             Command::Disable { reason, actor, .. } => Ok(lock.disable(reason, actor, context)),
             Command::Enable { reason, actor, .. } => Ok(lock.enable(reason, actor, context)),

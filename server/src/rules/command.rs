@@ -234,7 +234,14 @@ pub enum Reply {
     Reload,
     /// Whether there was something to release, forget or delete.
     Found(bool),
-    Revoked(Lease),
+    /// Whether a key's being disabled, or the reason for it, has changed.
+    Switched {
+        changed: bool,
+    },
+    Revoked {
+        lease: Lease,
+        changed: bool,
+    },
     Record(Box<Record>),
     /// The revision of the run's first event.
     Triggered(Revision),
@@ -243,8 +250,11 @@ pub enum Reply {
     Idle(Box<Outlook>),
     /// Why the run's work must stop, if it must.
     Attended(Option<Stop>),
-    /// The run, and whether it is stopping.
-    Stopped(Box<Run>, bool),
+    Stopped {
+        run: Box<Run>,
+        is_stopping: bool,
+        changed: bool,
+    },
     Nothing,
 }
 
@@ -262,14 +272,19 @@ impl Reply {
         match self {
             Self::Granted(all) => all.iter_mut().for_each(|one| one.lease.token.resolve(base)),
             Self::Waiting(revision, _) | Self::Triggered(revision) => revision.resolve(base),
-            Self::Revoked(lease) => lease.token.resolve(base),
+            Self::Revoked { lease, .. } => lease.token.resolve(base),
             Self::Record(record) => record.resolve(base),
-            Self::Stopped(run, _) => run.resolve(base),
+            Self::Stopped { run, .. } => run.resolve(base),
             Self::Started(run, grant, _) => {
                 run.resolve(base);
                 grant.lease.token.resolve(base);
             }
-            Self::Reload | Self::Found(_) | Self::Idle(_) | Self::Attended(_) | Self::Nothing => {}
+            Self::Reload
+            | Self::Found(_)
+            | Self::Switched { .. }
+            | Self::Idle(_)
+            | Self::Attended(_)
+            | Self::Nothing => {}
         }
     }
 }

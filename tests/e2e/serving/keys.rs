@@ -20,7 +20,7 @@ async fn a_key_names_its_caller_and_is_neither_stored_nor_logged() {
     let mut server = builder.setting("callers_file", &file).start().await;
 
     let actions = ["view", "lock", "trigger"];
-    let expected = json!({"name": name, "authentication": true, "actions": actions});
+    let expected = json!({"name": name, "authentication": true, "actions": actions, "namespaces": ["default"]});
     assert_eq!(whoami(&server, &key, "").await.json(), expected);
     assert_eq!(whoami(&server, &key, "other").await.json()["actions"], json!(["view"]));
     assert_eq!(whoami(&server, "lh_guessed", "").await.status, 401);

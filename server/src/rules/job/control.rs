@@ -12,6 +12,7 @@ impl Lock {
     ) -> Result<Reply, Refusal> {
         let is_stopping = self.record.stopping_run() == Some(id);
         let run = self.run_mut(id).ok_or(Refusal::NoSuchRun)?;
+        let changed = if is_stopping { run.stopped_by.is_none() } else { run.is_active() };
         if is_stopping {
             run.stopped_by.get_or_insert_with(|| actor.clone());
             (run.is_last_attempt, run.retry_at) = (true, None);
@@ -29,7 +30,7 @@ impl Lock {
         }
         self.confirm(context);
         let run = Box::new(self.run_mut(id).ok_or(Refusal::NoSuchRun)?.clone());
-        Ok(Reply::Stopped(run, self.record.stopping_run() == Some(id)))
+        Ok(Reply::Stopped { run, is_stopping: self.record.stopping_run() == Some(id), changed })
     }
 
     pub(in crate::rules) fn delete_job(

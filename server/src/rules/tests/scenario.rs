@@ -280,7 +280,7 @@ fn tell_result(step: &Step, name_keys: bool) -> String {
         }
         Reply::Waiting(..) => "waiting".into(),
         Reply::Found(found) => found.to_string(),
-        Reply::Revoked(lease) => {
+        Reply::Revoked { lease, .. } => {
             format!("{} revoked until {}", lease.owner, tell_time(lease.expires))
         }
         Reply::Started(run, ..) if !run.arguments.is_empty() => {
@@ -293,8 +293,8 @@ fn tell_result(step: &Step, name_keys: bool) -> String {
             format!("started{until} for {}", tell_time(run.triggered))
         }
         Reply::Started(..) => format!("started{until}"),
-        Reply::Stopped(_, true) => "run stopping".into(),
-        Reply::Stopped(run, false) => format!("run {:?}", run.state).to_lowercase(),
+        Reply::Stopped { is_stopping: true, .. } => "run stopping".into(),
+        Reply::Stopped { run, .. } => format!("run {:?}", run.state).to_lowercase(),
         Reply::Attended(None) => "go on".into(),
         Reply::Attended(Some(Stop::Lost)) => "stop".into(),
         Reply::Attended(Some(Stop::TimedOut)) => "stop: timed out".into(),
