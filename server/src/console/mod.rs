@@ -22,10 +22,10 @@ const ASSETS: &[(&str, &str, &str)] = embed! {
     "image/svg+xml": "icon.svg";
     "text/css; charset=utf-8": "base.css" "narrow.css" "shell.css" "views.css";
     "text/javascript; charset=utf-8":
-        "api.js" "clock.js" "dialog.js" "dom.js" "events.js" "format.js" "history.js" "jobs.js"
-        "key.js" "leases.js" "live.js" "locks.js" "main.js" "marks.js" "operate.js" "output.js"
-        "parts.js" "past.js" "route.js" "runs.js" "search.js" "shell.js" "sign-in.js" "theme.js"
-        "timeline.js" "trigger.js";
+        "api.js" "change.js" "clock.js" "credentials.js" "dialog.js" "dom.js" "events.js"
+        "format.js" "history.js" "jobs.js" "key.js" "leases.js" "live.js" "locks.js" "main.js"
+        "marks.js" "operate.js" "output.js" "parts.js" "past.js" "route.js" "runs.js" "search.js"
+        "shell.js" "sign-in.js" "terminal.js" "theme.js" "timeline.js" "trigger.js";
 };
 
 /// Serves the page at `/` and its files under `/console/`. They hold no data, so they need no key.

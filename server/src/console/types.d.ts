@@ -37,6 +37,7 @@ interface KeyEvent {
   outcome?: string;
   message?: string;
   actor?: string;
+  onBehalfOf?: string;
   exitCode?: number;
   once?: string;
   waited?: string;
@@ -66,6 +67,20 @@ interface Run extends Attempt {
   stopping?: boolean;
   stopTime?: string;
   timedOut?: boolean;
+  args?: Record<string, string>;
+  onBehalfOf?: string;
+  progress?: Progress;
+  tooLong?: boolean;
+}
+
+interface Progress {
+  message?: string;
+  fraction?: number;
+}
+
+interface Parameter {
+  name: string;
+  defaultValue?: string;
 }
 
 interface Job {
@@ -81,6 +96,7 @@ interface Job {
   overdue?: boolean;
   runnersDisagree?: boolean;
   warnings?: string[];
+  parameters?: Parameter[];
   runners?: { owner?: string }[];
   runs?: Run[];
   lock?: KeyLock;
@@ -108,11 +124,11 @@ interface Replies {
   "JobService/ListJobs": { jobs?: Job[]; nextPageToken?: string };
   "JobService/Trigger": { runId: string };
   "JobService/ReadOutput": { offset?: string; data?: string; complete?: boolean };
-  "JobService/StopRun": object;
-  "JobService/DeleteJob": object;
-  "AdminService/Revoke": object;
-  "AdminService/Disable": object;
-  "AdminService/Enable": object;
+  "JobService/StopRun": { run?: Run; unchanged?: boolean };
+  "JobService/DeleteJob": { deleted?: boolean };
+  "AdminService/Revoke": { lease?: Lease; unchanged?: boolean };
+  "AdminService/Disable": { unchanged?: boolean };
+  "AdminService/Enable": { unchanged?: boolean };
   "AdminService/ListNamespaces": { namespaces?: string[]; nextPageToken?: string };
   "AdminService/GetRecovery": { recovery?: Recovery };
 }
@@ -121,6 +137,7 @@ interface Identity {
   name: string | null;
   authentication: boolean;
   actions: string[];
+  namespaces?: string[];
 }
 
 // The console's own types.
@@ -157,6 +174,16 @@ interface Tag {
 type Content = Tag | string | false | undefined | Content[];
 
 type Tone = "good" | "active" | "warn" | "bad" | "quiet";
+
+/** What came of a dialog's call. */
+interface Verdict {
+  tone: Tone;
+  says: Content;
+  /** Sending the form again would be of no use. */
+  isFinal?: boolean;
+  /** It did what was asked, which the page shows, so an open dialog closes. */
+  isAsAsked?: boolean;
+}
 
 /** What a view is given. */
 interface Context {

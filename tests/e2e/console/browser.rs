@@ -69,6 +69,18 @@ impl Browser {
         self.post("window", json!({"handle": tab})).await;
     }
 
+    /// Makes this tab a phone's, in a time zone.
+    pub async fn become_phone(&self, zone: &str) {
+        let screen = json!({"width": 375, "height": 800, "deviceScaleFactor": 1, "mobile": true});
+        for (command, params) in [
+            ("Emulation.setDeviceMetricsOverride", screen),
+            ("Emulation.setTimezoneOverride", json!({"timezoneId": zone})),
+        ] {
+            self.post("goog/cdp/execute", json!({"cmd": command, "params": params})).await;
+        }
+        self.reload().await;
+    }
+
     pub async fn evaluate(&self, expression: &str) -> Value {
         self.post("execute/sync", json!({"script": format!("return {expression}"), "args": []}))
             .await
@@ -105,6 +117,28 @@ impl Browser {
     pub async fn fill(&self, selector: &str, keys: &str) {
         self.act(css(selector), "clear", json!({})).await;
         self.act(css(selector), "value", json!({"text": keys})).await;
+    }
+
+    /// Gives the open dialog a reason, and sends it.
+    pub async fn confirm(&self, reason: &str) {
+        self.fill("dialog [name=reason]", &format!("{reason}{ENTER}")).await;
+    }
+
+    /// Waits until the dialog says `text`, and closes it.
+    pub async fn is_told(&self, text: &str) {
+        self.sees("dialog[open]", text).await;
+        self.press("Close").await;
+        self.sees_no("dialog").await;
+    }
+
+    /// Waits until the focus is on something that matches a CSS selector, and gives its text.
+    pub async fn focused(&self, selector: &str) -> String {
+        let script = format!(
+            "document.activeElement.matches({}) ? document.activeElement.innerText : null",
+            json!(selector)
+        );
+        let text = async || Some(self.evaluate(&script).await.as_str()?.to_owned());
+        eventually_some(&format!("the focus on {selector}"), text).await
     }
 
     /// Fails on an uncaught exception or a breach of the content security policy. Refusals by the

@@ -6,7 +6,7 @@ use leasehold_proto::v1::{
 };
 use leasehold_tests::{Cluster, eventually, reason, request, seconds};
 
-use super::browser::{Browser, ENTER};
+use super::browser::Browser;
 
 #[tokio::test]
 async fn a_lock_appears_gains_a_waiter_and_expires_without_a_reload() {
@@ -148,16 +148,19 @@ async fn revoke_disable_and_enable_take_a_confirmation_and_a_reason() {
     server.locks().renew(request::renew(&grant)).await.unwrap();
 
     browser.press("Revoke…").await;
-    browser.fill("[name=reason]", &format!("it hangs{ENTER}")).await;
+    browser.confirm("it hangs").await;
     browser.sees(".holders", "Revoked").await;
     let refusal = server.locks().renew(request::renew(&grant)).await.unwrap_err();
     assert_eq!(reason(&refusal), "LEASE_LOST");
 
-    for (button, why) in [("Disable…", "investigating"), ("Enable…", "mended")] {
+    for (button, why, badges) in
+        [("Disable…", "investigating", "Revoked\nDisabled"), ("Enable…", "mended", "Revoked")]
+    {
         browser.sees_no("dialog").await;
         browser.press(button).await;
-        browser.fill("[name=reason]", &format!("{why}{ENTER}")).await;
+        browser.confirm(why).await;
         browser.sees(".events", why).await;
+        browser.sees(".heading .badges", badges).await;
     }
     let history = HistoryRequest { key: "stuck".into(), ..Default::default() };
     let events = server.locks().history(history).await.unwrap().into_inner().events;
@@ -175,7 +178,7 @@ async fn revoke_disable_and_enable_take_a_confirmation_and_a_reason() {
     browser.sees_no("dialog").await;
     browser.press("Revoke…").await;
     browser.click("[name=immediate]").await;
-    browser.fill("[name=reason]", &format!("it is dead{ENTER}")).await;
+    browser.confirm("it is dead").await;
     browser.sees_no(".holders").await;
     assert_eq!(server.lock("stuck").await.holders, []);
     browser.assert_no_errors().await;

@@ -1,6 +1,6 @@
 //! The filters of the history, a key's past holders, and the marks.
 
-use leasehold_proto::v1::{AcquireRequest, Outcome, ReleaseRequest};
+use leasehold_proto::v1::{AcquireRequest, DisableRequest, Outcome, ReleaseRequest};
 use leasehold_tests::request::{acquire, lease, release, wait_for};
 use leasehold_tests::{Cluster, eventually};
 
@@ -59,5 +59,21 @@ async fn the_console_tells_who_held_a_key_what_happened_and_what_is_done() {
 
     browser.press("Marks").await;
     browser.sees("table.marks", "v1").await;
+
+    // Fifty events follow the grant, so it is alone on the second page.
+    let long = calls.take("long", "ada").await;
+    for reason in 1..50 {
+        let disable =
+            DisableRequest { key: "long".into(), reason: reason.to_string(), ..Default::default() };
+        server.admin().disable(disable).await.unwrap();
+    }
+    calls.release(&long).await;
+    let length = "document.querySelector('.hold').title.split(' for ')[1]";
+    browser.go(&server.url("/#/key?key=long")).await;
+    rows_are(50).await;
+    let true_length = browser.evaluate(length).await;
+    browser.press("Older").await;
+    rows_are(1).await;
+    assert_eq!(browser.evaluate(length).await, true_length);
     browser.assert_no_errors().await;
 }

@@ -1,22 +1,18 @@
 //! Signing in, and the notices about the server.
 
 use leasehold_proto::v1::{AcquireRequest, EndRecoveryRequest, StartRecoveryRequest};
-use leasehold_tests::{Cluster, leasehold, request, run, seconds};
+use leasehold_tests::{Cluster, request, seconds};
 use tempfile::TempDir;
 
 use super::browser::{Browser, ENTER};
+use crate::serving::api_key;
 
 #[tokio::test]
 async fn a_key_signs_in_and_its_role_decides_the_buttons() {
     let directory = TempDir::new().unwrap();
     let callers = directory.path().join("callers.toml");
-    let make_key = async |name: &str, role: &str| {
-        let mut make = leasehold();
-        make.args(["api-key", name, "--role", role, "--callers-file"]).arg(&callers);
-        run(&mut make).await.success().trim().to_owned()
-    };
-    let viewer = make_key("dashboard", "viewer").await;
-    let operator = make_key("on-call", "default=operator").await;
+    let viewer = api_key(&callers, "dashboard", &["viewer"]).await;
+    let operator = api_key(&callers, "on-call", &["default=operator"]).await;
     let cluster = Cluster::with_settings(1, &[("callers_file", callers.to_str().unwrap())]).await;
     let server = &cluster.servers[0];
 
@@ -33,12 +29,42 @@ async fn a_key_signs_in_and_its_role_decides_the_buttons() {
     browser.sees("main button", "Disable…").await;
     browser.reload().await;
     browser.press("Disable…").await;
-    browser.fill("[name=reason]", &format!("a drill{ENTER}")).await;
+    browser.confirm("a drill").await;
     browser.sees(".events", "by on-call").await;
     assert_eq!(browser.evaluate("localStorage.length").await, 0);
 
     browser.go(&server.url("/#/locks?namespace=billing")).await;
     browser.sees("main", "No access to this namespace").await;
+    browser.assert_no_errors().await;
+}
+
+#[tokio::test]
+async fn no_tab_changes_identity_in_silence_and_an_unused_namespace_is_found() {
+    let directory = TempDir::new().unwrap();
+    let callers = directory.path().join("callers.toml");
+    let ada = api_key(&callers, "ada", &["unused=operator"]).await;
+    let bob = api_key(&callers, "bob", &["viewer"]).await;
+    let cluster = Cluster::with_settings(1, &[("callers_file", callers.to_str().unwrap())]).await;
+    let server = &cluster.servers[0];
+    let browser = Browser::open(&server.url("/")).await;
+    let sign_in = async |key: &str| {
+        browser.click("[name=lasting]").await;
+        browser.fill("[type=password]", &format!("{key}{ENTER}")).await;
+    };
+
+    sign_in(&ada).await;
+    browser.sees("main", "--namespace=unused").await;
+    let first_tab = browser.new_tab(&server.url("/")).await;
+    browser.sees("header", "ada").await;
+    browser.sees("main", "--namespace=unused").await;
+    browser.press("Sign out").await;
+    sign_in(&bob).await;
+    browser.sees("header", "bob").await;
+
+    browser.switch_to(&first_tab).await;
+    browser.sees("main", "Another tab signed out, or signed in with another key").await;
+    browser.press("Sign in again").await;
+    browser.sees("header", "bob").await;
     browser.assert_no_errors().await;
 }
 

@@ -3,7 +3,7 @@
 use leasehold_tests::{Database, ProxyKind, ReverseProxy};
 use serde_json::json;
 
-use super::browser::{Browser, ENTER};
+use super::browser::Browser;
 use crate::serving::issuer::Issuer;
 
 #[tokio::test]
@@ -12,15 +12,16 @@ async fn a_proxy_s_cookie_signs_in_and_no_other_page_can_use_it() {
     issuer.configure("subject_claim = 'email'");
     let server = issuer.server(&database).start().await;
     let verified = json!({"verified": true});
-    let ada =
-        issuer.jwt(json!({"email": "ada@x.test", "groups": "on-call", "realmAccess": verified}));
+    let [ada, bob] = ["ada@x.test", "bob@x.test"].map(|email| {
+        issuer.jwt(json!({"email": email, "groups": "on-call", "realmAccess": verified}))
+    });
     let guest = issuer.jwt(json!({"email": "guest@x.test"}));
     let (endpoint, mut elsewhere) = (server.endpoint(), String::new());
     let proxy = ReverseProxy::with_config(ProxyKind::Nginx, |other, console| {
         // Cookies know no ports, so this page's calls carry the cookie, as a sibling domain's do.
         elsewhere = format!("http://{other}/");
         format!(
-            "map $cookie_session $jwt {{ ada {ada}; guest {guest}; default ''; }}
+            "map $cookie_session $jwt {{ ada {ada}; bob {bob}; guest {guest}; default ''; }}
             server {{ listen {other}; default_type text/html; return 200 page; }}
             server {{
                 listen {console};
@@ -48,7 +49,7 @@ async fn a_proxy_s_cookie_signs_in_and_no_other_page_can_use_it() {
     browser.go(&proxy.url("/#/key?key=nightly")).await;
     browser.sees("header", "on-call (ada@x.test)").await;
     browser.press("Disable…").await;
-    browser.fill("[name=reason]", &format!("a drill{ENTER}")).await;
+    browser.confirm("a drill").await;
     browser.sees(".events", "by on-call (ada@x.test)").await;
     browser.assert_no_errors().await;
 
@@ -64,6 +65,11 @@ async fn a_proxy_s_cookie_signs_in_and_no_other_page_can_use_it() {
     server.wait_for_log("calls from other sites' pages are refused").await;
     browser.go(&proxy.url("/#/key?key=nightly")).await;
     browser.sees("main button", "Enable").await;
+
+    browser.evaluate("document.cookie = 'session=bob'").await;
+    browser.sees("main", "The sign-in has changed from on-call (ada@x.test)").await;
+    browser.press("Sign in again").await;
+    browser.sees("header", "bob@x.test").await;
 
     browser.evaluate("document.cookie = 'session=ended'").await;
     browser.press("Sign in again").await;

@@ -1,6 +1,7 @@
 // Calls to the server. Addresses are relative, so a proxy may serve the console under any path.
 
 import { observe } from "./clock.js";
+import { isKeyWithdrawn, savedKey } from "./credentials.js";
 
 export const Code = {
   INVALID_ARGUMENT: 3,
@@ -17,8 +18,12 @@ export const NO_ANSWER = "NO_ANSWER";
 /** The reason of a 401 for a JWT. Its message says what is wrong. */
 export const JWT_REFUSED = "JWT_REFUSED";
 
+/** The reason of a sign-in that another tab has ended or replaced. */
+export const SIGN_IN_CHANGED = "SIGN_IN_CHANGED";
+
+/** The codes of errors that say nothing about the request: DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED and the like. */
+const PASSING = [1, 2, 4, 8, 13, Code.UNAVAILABLE];
 const DEADLINE = 8000;
-const KEY_ITEM = "leasehold.apiKey";
 
 export class ApiError extends Error {
   /**
@@ -31,6 +36,9 @@ export class ApiError extends Error {
     this.code = code;
     this.reason = info?.reason ?? "";
     this.metadata = info?.metadata ?? {};
+    this.isPassing = PASSING.includes(code);
+    /** The call may have taken effect all the same. */
+    this.isInDoubt = this.isPassing && !["RECOVERING", "LIMIT_REACHED"].includes(this.reason);
   }
 
   /**
@@ -44,22 +52,9 @@ export class ApiError extends Error {
   }
 }
 
-export function savedKey() {
-  return sessionStorage.getItem(KEY_ITEM) ?? localStorage.getItem(KEY_ITEM);
-}
-
-/**
- * @param {string} key
- * @param {boolean} lasting Keep it beyond this tab.
- */
-export function saveKey(key, lasting) {
-  forgetKey();
-  (lasting ? localStorage : sessionStorage).setItem(KEY_ITEM, key);
-}
-
-export function forgetKey() {
-  sessionStorage.removeItem(KEY_ITEM);
-  localStorage.removeItem(KEY_ITEM);
+/** @param {string} why */
+export function signInChanged(why) {
+  return new ApiError({ code: Code.UNAUTHENTICATED, message: why, details: [{ reason: SIGN_IN_CHANGED }] });
 }
 
 /**
@@ -68,6 +63,7 @@ export function forgetKey() {
  * @param {AbortSignal} signal
  */
 async function send(path, body, signal, key = savedKey()) {
+  if (isKeyWithdrawn()) throw signInChanged("Another tab signed out, or signed in with another key.");
   const headers = new Headers(body && { "content-type": "application/json" });
   if (key) headers.set("authorization", `Bearer ${key}`);
   const sent = Date.now();

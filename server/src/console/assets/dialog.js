@@ -1,60 +1,70 @@
-// Asks for confirmation and a reason before an operator's change.
+// A form that makes one call. The call cannot be taken back, so its answer is always shown.
 
-import { ApiError, Code } from "./api.js";
-import { h, render, submitted } from "./dom.js";
-import { notice } from "./parts.js";
+import { focusOn, h, render, submitted } from "./dom.js";
+import { notice, quoted } from "./parts.js";
+
+export function closeDialogs() {
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+}
 
 /**
- * Stays open, with what was typed, until `act` succeeds or the operator gives up.
+ * Stays open, with what was typed, until `act` is done or the person gives up. If it is closed
+ * while `act` is under way, it opens again with the answer.
  * @param {object} question
  * @param {string} question.title
+ * @param {string} question.namespace
  * @param {Content} question.explanation
- * @param {string} question.verb
- * @param {boolean} [question.dangerous]
- * @param {Content} [question.fields] More of the form.
- * @param {(reason: string, form: FormData) => Promise<void>} question.act
+ * @param {Content} [question.fields]
+ * @param {{verb: string, dangerous?: boolean, act: (form: FormData) => Promise<Verdict>}} [question.action]
+ *   Without one the dialog only explains.
  */
-export function confirmChange({ title, explanation, verb, dangerous, fields, act }) {
+export function openDialog({ title, namespace, explanation, fields, action }) {
+  const opener = lineage(document.activeElement);
   const dialog = document.body.appendChild(document.createElement("dialog"));
   dialog.setAttribute("aria-label", title);
-  dialog.onclose = () => dialog.remove();
-  let busy = false;
-  let problem = "";
+  let [isBusy, wasSent] = [false, false];
+  /** @type {Verdict | undefined} */
+  let verdict;
+
+  dialog.onclose = () => {
+    if (isBusy || dialog.open) return;
+    const isFocusLost = document.activeElement === document.body || dialog.contains(document.activeElement);
+    dialog.remove();
+    const nearest = opener.find((element) => element.isConnected);
+    if (isFocusLost && nearest) focusOn(nearest);
+  };
 
   /** @param {SubmitEvent} event */
   async function onsubmit(event) {
     const form = submitted(event);
-    if (busy) return;
-    [busy, problem] = [true, ""];
+    if (isBusy || !action) return;
+    [isBusy, wasSent] = [true, true];
+    verdict = { tone: "quiet", says: "Sent. It is too late to cancel." };
     draw();
-    try {
-      await act(String(form.get("reason")).trim(), form);
-      dialog.close();
-    } catch (thrown) {
-      const { code, message } = ApiError.from(thrown);
-      problem = code === Code.UNAVAILABLE ? `It may not have happened: ${message}. Try again.` : `Refused: ${message}`;
-    }
-    busy = false;
+    verdict = await action.act(form);
+    isBusy = false;
+    if (verdict.isAsAsked && dialog.open) return dialog.close();
     draw();
+    if (!dialog.open) dialog.showModal();
+    if (verdict.isFinal) dialog.querySelector("button")?.focus();
   }
 
   function draw() {
-    const reason = { name: "reason", required: true, pattern: ".*\\S.*", autocomplete: "off", autofocus: true };
+    const offered = verdict?.isFinal ? undefined : action;
+    const submit = { type: "submit", "aria-busy": String(isBusy) };
     render(
       dialog,
       h(
         "form",
         { onsubmit },
-        h("h2", {}, title),
-        h("p", {}, explanation),
-        h("label.field", {}, "Reason", h("input", { ...reason, placeholder: "Kept in the key's history" })),
-        fields,
-        h("div", { role: "alert" }, problem && notice("bad", problem)),
+        h("div", {}, h("h2", {}, title), h("p.muted", {}, "In the namespace ", h("b", {}, quoted(namespace)))),
+        !verdict?.isFinal && [h("p", {}, explanation), fields],
+        h("div", { key: "verdict", role: "alert" }, verdict && notice(verdict.tone, verdict.says)),
         h(
           "div.controls",
           {},
-          h("button", { type: "button", onclick: () => dialog.close() }, "Cancel"),
-          h(dangerous ? "button.danger" : "button.primary", { type: "submit", "aria-busy": String(busy) }, verb),
+          h("button", { type: "button", onclick: () => dialog.close() }, wasSent || !action ? "Close" : "Cancel"),
+          offered && h(offered.dangerous ? "button.danger" : "button.primary", submit, offered.verb),
         ),
       ),
     );
@@ -62,4 +72,13 @@ export function confirmChange({ title, explanation, verb, dangerous, fields, act
 
   draw();
   dialog.showModal();
+}
+
+/**
+ * An element and all that contain it, innermost first.
+ * @param {Element | null} element
+ * @returns {HTMLElement[]}
+ */
+function lineage(element) {
+  return element instanceof HTMLElement ? [element, ...lineage(element.parentElement)] : [];
 }

@@ -27,7 +27,7 @@ function flatten(content) {
 
 /**
  * Makes the children of `parent` match `content`.
- * @param {Element} parent
+ * @param {HTMLElement} parent
  * @param {Content} content
  */
 export function render(parent, content) {
@@ -41,12 +41,24 @@ export function render(parent, content) {
   }
   const nodes = flatten(content).map((child) => draw(child, spare.get(kindOf(child))?.shift()));
   // Removing first means that the nodes that stay are not moved, which would cost them their focus.
-  for (const node of [...spare.values()].flat()) node.remove();
+  for (const node of [...spare.values()].flat()) {
+    if (node.contains(document.activeElement)) focusOn(parent);
+    node.remove();
+  }
   let next = parent.firstChild;
   for (const node of nodes) {
     if (node === next) next = node.nextSibling;
     else parent.insertBefore(node, next);
   }
+}
+
+/**
+ * Gives the focus to any element, so that the keyboard keeps its place when a control goes.
+ * @param {HTMLElement} element
+ */
+export function focusOn(element) {
+  if (element.tabIndex < 0) element.tabIndex = -1;
+  element.focus({ preventScroll: true });
 }
 
 /** @param {Tag | string} child */
@@ -89,7 +101,7 @@ function create(name) {
  */
 function set(element, name, value) {
   if (name === "key") return;
-  if (name.startsWith("on")) Reflect.set(element, name, value);
+  if (name.startsWith("on") || name === "defaultValue") Reflect.set(element, name, value);
   else if (name.startsWith("--")) element.style.setProperty(name, String(value));
   else if (name === "value") {
     // What somebody is typing wins over what the page last knew.

@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { took } from "./format.js";
-import { badge, keyLink, quoted, table, timeOf, tokenOf } from "./parts.js";
+import { badge, caller, keyLink, quoted, table, timeOf, tokenOf, worded } from "./parts.js";
 
 /** @type {Record<string, [Tone, string] | undefined>} */
 export const KINDS = {
@@ -68,17 +68,17 @@ export function eventTable(events, namespace) {
 
 /** @param {KeyEvent} event */
 function details(event) {
-  const { lease, waited, exitCode, once, actor, message } = event;
+  const { lease, waited, exitCode, once, actor, onBehalfOf, message } = event;
   const facts = [
     lease?.state === "LEASE_STATE_ENDED" && `after ${took(endOf(event, lease) - Date.parse(lease.acquireTime))}`,
     waited && `waited ${took(parseFloat(waited) * 1000)}`,
     exitCode !== undefined && `exit code ${exitCode}`,
     once && ["mark ", quoted(once)],
-    actor && ["by ", quoted(actor)],
+    actor && ["by ", caller(actor, onBehalfOf)],
   ].filter(Boolean);
   if (!message && !facts.length) return undefined;
   return [
-    message && [quoted(message), " "],
+    message && [event.kind === "EVENT_KIND_SKIPPED" ? worded(message) : quoted(message), " "],
     h(
       "span.muted",
       {},

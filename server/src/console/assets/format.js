@@ -4,6 +4,7 @@ import { now } from "./clock.js";
 
 const TIME = new Intl.DateTimeFormat(undefined, { timeStyle: "medium", hourCycle: "h23" });
 const DAY = new Intl.DateTimeFormat(undefined, { month: "short", day: "numeric" });
+const DAY_AND_YEAR = new Intl.DateTimeFormat(undefined, { dateStyle: "medium" });
 
 /**
  * A length of time in its two largest units, such as "3m 07s".
@@ -38,13 +39,13 @@ export function until(time) {
 }
 
 /**
- * The local time of day, with the date unless it is today.
+ * The local time of day, with as much of the date as differs from today's.
  * @param {string | number} time
  */
 export function moment(time) {
-  const date = new Date(time);
-  const today = date.toDateString() === new Date(now()).toDateString();
-  return today ? TIME.format(date) : `${DAY.format(date)}, ${TIME.format(date)}`;
+  const [date, today] = [new Date(time), new Date(now())];
+  if (date.toDateString() === today.toDateString()) return TIME.format(date);
+  return `${(date.getFullYear() === today.getFullYear() ? DAY : DAY_AND_YEAR).format(date)}, ${TIME.format(date)}`;
 }
 
 /** @type {Map<string, Intl.DateTimeFormat>} */

@@ -1,4 +1,4 @@
-// The view of all that happened in a namespace. It is also the way to a key that is free again.
+// The view of all that happened in a namespace.
 
 import { call } from "./api.js";
 import { h } from "./dom.js";
@@ -31,7 +31,7 @@ export function historyView({ route }) {
         : empty("No events", "Grants, releases, expiries and what operators do are recorded here.");
       return [
         heading("History", "The events of this namespace, newest first"),
-        fields(route),
+        fields(),
         found.notice(),
         !found.isRefused && h("section.card", {}, found.items.length ? eventTable(found.items, namespace) : nothing),
         pager(route, found.nextPage, ["Newest", "Older"]),
@@ -40,16 +40,15 @@ export function historyView({ route }) {
   };
 }
 
-/** @param {Route} route */
-function fields(route) {
+function fields() {
   const kinds = Object.entries(KINDS).map(([value, kind]) => h("option", { value }, kind?.[1]));
   return h(
     "div.fields",
     {},
-    timeField("Since", "since", route),
-    timeField("Until", "until", route),
-    field("Key prefix", "prefix", "input", { value: route.prefix }),
-    field("Event", "kind", "select", { value: route.kind }, [h("option", { value: "" }, "Any"), kinds]),
-    field("Actor", "actor", "input", { value: route.actor }),
+    timeField("Since", "since"),
+    timeField("Until", "until"),
+    field("Key prefix", "prefix"),
+    field("Event", "kind", "select", {}, [h("option", { value: "" }, "Any"), kinds]),
+    field("Actor", "actor"),
   );
 }

@@ -1,6 +1,6 @@
 // The view of a namespace's jobs, or of one job with all its recent runs.
 
-import { call } from "./api.js";
+import { ApiError, call } from "./api.js";
 import { h } from "./dom.js";
 import { count, since, span, until, weekdayAndTime } from "./format.js";
 import { disabledNotice } from "./key.js";
@@ -8,8 +8,8 @@ import { deleteButton, freeButton, stopButton, switchButton } from "./operate.js
 import { outputs } from "./output.js";
 import { badge, empty, example, heading, notice, pager, quoted, timeOf } from "./parts.js";
 import { href } from "./route.js";
-import { runTable } from "./runs.js";
-import { triggers } from "./trigger.js";
+import { hasStarted, isActive, lengthOf, progressBar, runTable, stateOf } from "./runs.js";
+import { runNow } from "./trigger.js";
 
 const PAGE_SIZE = 20;
 const RUNS_IN_LIST = 4;
@@ -20,24 +20,67 @@ const RUNS_IN_LIST = 4;
  */
 export function jobsView(context) {
   const { namespace, key, page } = context.route;
-  const presses = triggers(context);
   const output = outputs(context);
   /** @type {Replies["JobService/ListJobs"]} */
   let reply = {};
+  /** @type {KeyEvent | undefined} */
+  let deletion;
 
   /**
-   * The run that you started, or else the one that the link names. A job's own page falls back on its latest.
+   * The run that the link names, or else the one that you started.
+   * @param {Job} job
+   */
+  function chosenRun(job) {
+    const { run: linked } = context.route;
+    return linked ? job.runs?.find((run) => run.runId === linked) : runNow(context, job).run;
+  }
+
+  /**
+   * A job's own page falls back on its latest run, but never in place of one that a link names.
    * @param {Job} job
    */
   function runToShow(job) {
-    const named = job.runs?.find((run) => run.runId === context.route.run);
-    return presses.runOf(job) ?? named ?? (key ? job.runs?.find((run) => run.keepsOutput) : undefined);
+    return chosenRun(job) ?? (key && !context.route.run ? job.runs?.find(hasStarted) : undefined);
+  }
+
+  /** @param {AbortSignal} signal */
+  async function loadOne(signal) {
+    try {
+      return [(await call("JobService/GetJob", { namespace, job: key }, signal)).job];
+    } catch (thrown) {
+      if (ApiError.from(thrown).reason !== "NO_SUCH_JOB") throw thrown;
+      const request = { namespace, key, kinds: ["EVENT_KIND_DELETED"], pageSize: 1 };
+      deletion = (await call("LockService/SearchHistory", request, signal)).events?.[0];
+      return [];
+    }
+  }
+
+  function nothing() {
+    if (page) return empty("No more jobs", "The jobs on this page have been deleted.");
+    if (!key) {
+      const command = example(namespace, "job", "report --cron '0 */2 * * *' -- python report.py");
+      return empty("No jobs yet", "A job appears when its first runner connects. Start one:", command);
+    }
+    const name = h("code", {}, quoted(key));
+    const history = h("a.button", { href: href({ view: "key", namespace, key }) }, "See the key's history");
+    if (!deletion) return empty("No such job", [name, " has had no runner, or was deleted long ago."], history);
+    const { actor, eventTime, message } = deletion;
+    const story = [
+      name,
+      " was deleted by ",
+      quoted(actor),
+      " at ",
+      timeOf(eventTime),
+      message ? [": ", quoted(message)] : ".",
+    ];
+    return empty("This job was deleted", story, history);
   }
 
   /** @param {Job} job */
   function jobCard(job) {
     const { name, runs = [] } = job;
     const lock = { ...job.lock, key: name };
+    const { button, outcome } = runNow(context, job);
     const shown = key ? runs : runs.slice(0, RUNS_IN_LIST);
     const link = href({ view: "jobs", namespace, key: name });
     const outputLink = (/** @type {Run} */ { runId }) =>
@@ -48,21 +91,28 @@ export function jobsView(context) {
       h(
         "div.heading",
         {},
-        h("h2", {}, h("a.key", { href: link }, quoted(name)), statusOf(job)),
+        h("h2", {}, h("a.key", { href: link }, quoted(name)), h("span.badges", {}, badgesOf(job))),
         h(
           "div.controls",
           {},
           deleteButton(context, job),
           switchButton(context, lock),
-          freeButton(context, job),
           stopButton(context, job),
-          presses.button(job),
+          button,
         ),
       ),
       disabledNotice(lock),
-      h("div.warnings", { key: "warnings" }, stoppingNotice(job), job.warnings?.map(warningNotice)),
-      presses.outcome(job),
-      output.draw(job),
+      h("div.warnings", {}, stoppingNotice(context, job), runs.map(tooLongNotice), job.warnings?.map(warningNotice)),
+      outcome,
+      runs.map(progressBar),
+      context.route.run &&
+        !chosenRun(job) &&
+        notice(
+          "warn",
+          h("b", {}, "This run is no longer kept. "),
+          "A job keeps its last 20. Older ones are in the key's history, without their output.",
+        ),
+      output.draw(job, runToShow(job), Boolean(chosenRun(job))),
       facts(job),
       shown.length ? runTable(shown, outputLink) : h("p.footnote", {}, "No runs yet."),
       h(
@@ -78,26 +128,28 @@ export function jobsView(context) {
     title: key || "Jobs",
     target: key ? { key } : {},
     async load(signal) {
-      reply = key
-        ? { jobs: [(await call("JobService/GetJob", { namespace, job: key }, signal)).job] }
+      const next = key
+        ? { jobs: await loadOne(signal) }
         : await call("JobService/ListJobs", { namespace, pageSize: PAGE_SIZE, pageToken: page }, signal);
-      await Promise.all((reply.jobs ?? []).map((job) => output.load(job, runToShow(job), signal)));
+      await Promise.all((next.jobs ?? []).map((job) => output.load(job, runToShow(job), signal)));
+      reply = next;
     },
     draw() {
-      const command = example(namespace, "job", "report --cron '0 */2 * * *' -- python report.py");
-      const nothing = empty("No jobs yet", "A job appears when its first runner connects. Start one:", command);
       return [
         heading(key ? "Job" : "Jobs", "One run at a time, on a schedule or on demand"),
-        reply.jobs?.length ? reply.jobs.map(jobCard) : h("section.card", {}, nothing),
+        reply.jobs?.length ? reply.jobs.map(jobCard) : h("section.card", {}, nothing()),
         pager(context.route, reply.nextPageToken),
       ];
     },
   };
 }
 
-/** @param {Job} job */
-function stoppingNotice({ runs = [] }) {
-  const run = runs.find(({ stopping }) => stopping);
+/**
+ * @param {Context} context
+ * @param {Job} job
+ */
+function stoppingNotice(context, job) {
+  const run = job.runs?.find(({ stopping }) => stopping);
   if (!run) return undefined;
   return notice(
     "warn",
@@ -107,7 +159,19 @@ function stoppingNotice({ runs = [] }) {
     run.timedOut ? " reached its time limit" : " was told to stop",
     run.stopTime && ` ${since(run.stopTime)} ago`,
     ", and its work may still go on. No other run starts until that ends, or an operator frees the key.",
+    freeButton(context, job),
   );
+}
+
+/** @param {Run} run */
+function tooLongNotice(run) {
+  if (!run.tooLong || run.stopping) return undefined;
+  const story = [
+    "The run on ",
+    quoted(run.runner),
+    ` has gone on for ${lengthOf(run)}, which is longer than its runner expects.`,
+  ];
+  return notice("warn", h("b", {}, "Taking too long. "), story);
 }
 
 /** @param {string} warning */
@@ -115,24 +179,33 @@ function warningNotice(warning) {
   return notice("warn", h("b", {}, "Warning: "), quoted(warning));
 }
 
-/** @param {Job} job */
-function statusOf({ lock, runners = [], runs = [], overdue, runnersDisagree }) {
-  if (runs.some((run) => run.stopping)) return badge("warn", "Stopping");
-  if (runs.some((run) => run.state === "RUN_STATE_RUNNING")) return badge("active", "Running");
-  if (runs.some((run) => run.retryTime)) return badge("warn", "Retrying");
-  if (runs.some((run) => run.state === "RUN_STATE_PENDING")) return badge("active", "Starting");
-  if (lock?.disabled) return badge("warn", "Disabled");
-  if (lock?.holders?.length) return badge("active", "Key held");
-  if (!runners.length) return badge("bad", "No runner");
-  if (overdue) return badge("bad", "Overdue");
-  return runnersDisagree ? badge("warn", "Runners disagree") : badge("good", "Ready");
+/**
+ * Each fact has a badge of its own, so that none hides another.
+ * @param {Job} job
+ */
+function badgesOf({ lock, runners = [], runs = [], overdue, runnersDisagree }) {
+  const present = runs.find(isActive);
+  const last = runs.find((run) => !isActive(run) && run.state !== "RUN_STATE_SKIPPED");
+  const badges = [
+    present ? badge(...stateOf(present)) : Boolean(lock?.holders?.length) && badge("active", "Key held"),
+    present?.tooLong && badge("warn", "Too long"),
+    lock?.disabled && badge("warn", "Disabled"),
+    !runners.length && badge("bad", "No runner"),
+    last &&
+      last.state !== "RUN_STATE_SUCCEEDED" &&
+      badge(stateOf(last)[0], `Last run ${stateOf(last)[1].toLowerCase()}`),
+    overdue && badge("bad", "Overdue"),
+    runnersDisagree && badge("warn", "Runners disagree"),
+  ];
+  return badges.some(Boolean) ? badges : badge("good", "Ready");
 }
 
 /** @param {Job} job */
-function optionsOf({ catchUp, retries, keepOutput }) {
+function optionsOf({ catchUp, retries, keepOutput, parameters = [] }) {
   return [
     catchUp && `Catches up within ${span(parseFloat(catchUp) * 1000)}`,
     retries && `Up to ${retries + 1} attempts`,
+    parameters.length && `Takes ${parameters.map(({ name }) => name).join(", ")}`,
     keepOutput && "Keeps output",
   ].map((option) => (option ? h("small", {}, option) : undefined));
 }
@@ -150,14 +223,21 @@ function facts(job) {
     "dl.facts",
     {},
     fact("Schedule", [
-      schedule ? [h("code", {}, quoted(schedule)), h("span.muted", {}, ` ${timeZone || "UTC"}`)] : "On demand only",
+      schedule
+        ? [
+            h("code", {}, quoted(schedule)),
+            !schedule.includes(`TZ=${timeZone}`) && h("span.muted", {}, ` ${timeZone || "UTC"}`),
+          ]
+        : "On demand only",
       optionsOf(job),
     ]),
     fact(
       "Next runs",
-      nextRunTime
-        ? [`in ${until(nextRunTime)} `, h("span.muted", {}, "at ", timeOf(nextRunTime)), times]
-        : "None planned",
+      !nextRunTime
+        ? "None planned"
+        : job.lock?.disabled
+          ? "None while it is disabled"
+          : [`in ${until(nextRunTime)}`, times],
     ),
     fact("Last success", lastSuccessTime ? `${since(lastSuccessTime)} ago` : "None yet"),
     fact(

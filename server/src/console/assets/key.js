@@ -4,10 +4,10 @@ import { call } from "./api.js";
 import { h } from "./dom.js";
 import { eventTable } from "./events.js";
 import { count, since } from "./format.js";
-import { leaseBadge, lockBadge, timeLeft } from "./leases.js";
+import { leaseBadge, lockBadges, timeLeft } from "./leases.js";
 import { revokeButton, switchButton } from "./operate.js";
 import { card, empty, heading, notice, pager, quoted, table, tokenOf } from "./parts.js";
-import { pastHolders } from "./past.js";
+import { holdersAt, pastHolders } from "./past.js";
 import { timeline } from "./timeline.js";
 
 /**
@@ -20,6 +20,8 @@ export function keyView(context) {
   let lock = { key };
   /** @type {HistoryPage} */
   let history = {};
+  /** @type {Lease[]} The leases that were still under way at this page's newest event. */
+  let lasting = [];
   const past = pastHolders(context.route);
   return {
     title: key,
@@ -27,16 +29,18 @@ export function keyView(context) {
     async load(signal) {
       // Get records an expiry that is due, so History must come after it.
       const reply = await call("LockService/Get", { namespace, key }, signal);
-      history = await call("LockService/History", { namespace, key, pageSize: 50, pageToken: page }, signal);
-      await past.load(signal);
-      lock = { ...reply.lock, key };
+      const events = await call("LockService/History", { namespace, key, pageSize: 50, pageToken: page }, signal);
+      const newest = events.events?.[0];
+      const then = page && newest ? holdersAt(context.route, newest.eventTime) : undefined;
+      await Promise.all([past.load(signal), then?.load(signal)]);
+      [lock, history, lasting] = [{ ...reply.lock, key }, events, (page ? then?.items : reply.lock?.holders) ?? []];
     },
     draw() {
       const { holders = [], waiterCount = 0 } = lock;
       const { events = [], nextPageToken } = history;
-      const picture = timeline(events, page ? [] : holders);
+      const picture = timeline(events, lasting);
       const summary = [
-        lockBadge(lock),
+        lockBadges(lock),
         holders.length + waiterCount > 0 && ` ${count(holders.length, "holder")} and ${count(waiterCount, "waiter")}`,
       ];
       return [

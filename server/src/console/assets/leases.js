@@ -34,10 +34,10 @@ export function mainLease({ holders = [] }) {
 }
 
 /** @param {KeyLock} lock */
-export function lockBadge(lock) {
-  if (lock.disabled) return badge("warn", "Disabled");
+export function lockBadges(lock) {
   const lease = mainLease(lock);
-  return lease ? leaseBadge(lease) : badge("quiet", lock.waiterCount ? "Awaited" : "Free");
+  if (!lease && !lock.disabled) return badge("quiet", lock.waiterCount ? "Awaited" : "Free");
+  return h("span.badges", {}, lease && leaseBadge(lease), lock.disabled && badge("warn", "Disabled"));
 }
 
 /**

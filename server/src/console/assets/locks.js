@@ -1,11 +1,12 @@
 // The view of a namespace's locks, a page at a time.
 
 import { call } from "./api.js";
-import { h } from "./dom.js";
+import { h, submitted } from "./dom.js";
 import { count, since } from "./format.js";
-import { lockBadge, mainLease, timeLeft } from "./leases.js";
+import { lockBadges, mainLease, timeLeft } from "./leases.js";
 import { empty, example, heading, keyLink, pager, quoted, table, tokenOf } from "./parts.js";
-import { href, replaceRoute } from "./route.js";
+import { currentRoute, href, replaceRoute } from "./route.js";
+import { objection, searchNotice } from "./search.js";
 
 const PAGE_SIZE = 100;
 const TYPING_PAUSE = 150;
@@ -17,20 +18,23 @@ const COLUMNS = ["Key", "State", "Holder", "Token", "Held for", "Time left", "Wa
  */
 export function locksView({ route }) {
   const { namespace, prefix, page } = route;
-  /** @type {Replies["LockService/List"]} */
+  /** @type {Replies["LockService/List"] & {refusal?: string}} */
   let reply = {};
   return {
     title: "Locks",
     target: prefix ? { prefix } : {},
     async load(signal) {
-      reply = await call("LockService/List", { namespace, prefix, pageSize: PAGE_SIZE, pageToken: page }, signal);
+      const request = { namespace, prefix, pageSize: PAGE_SIZE, pageToken: page };
+      reply = await call("LockService/List", request, signal).catch((thrown) => ({ refusal: objection(thrown) }));
     },
     draw() {
-      const { locks = [], nextPageToken } = reply;
+      const { locks = [], nextPageToken, refusal } = reply;
       const rows = locks.map((lock) => row(namespace, lock));
       return [
-        heading("Locks", summary(locks, Boolean(page || nextPageToken)), filter(route)),
-        h("section.card", {}, rows.length ? table("locks", COLUMNS, rows) : nothing(route)),
+        heading("Locks", summary(locks, Boolean(page || nextPageToken)), filter(namespace)),
+        refusal
+          ? searchNotice(refusal)
+          : h("section.card", {}, rows.length ? table("locks", COLUMNS, rows) : nothing(route)),
         pager(route, nextPageToken),
       ];
     },
@@ -48,20 +52,41 @@ function summary(locks, partial) {
 
 let typing = 0;
 
-/** @param {Route} route */
-function filter(route) {
+/**
+ * Typing narrows the list, and Enter opens that very key, which the list lacks if it is free.
+ * @param {string} namespace
+ */
+function filter(namespace) {
   /** @param {{target: HTMLInputElement}} event */
   const oninput = ({ target }) => {
+    const prefix = target.value;
     clearTimeout(typing);
     typing = setTimeout(
-      () => target.isConnected && replaceRoute({ ...route, prefix: target.value, page: "" }),
+      () => target.isConnected && replaceRoute({ ...currentRoute(), prefix, page: "" }),
       TYPING_PAUSE,
     );
   };
-  const label = "Filter by prefix";
-  const plain = { autocomplete: "off", autocapitalize: "off", spellcheck: "false" };
-  const input = { id: "filter", type: "search", placeholder: label, "aria-label": label, "aria-keyshortcuts": "/" };
-  return h("div.filter", {}, h("input", { ...input, ...plain, value: route.prefix, oninput }), h("kbd", {}, "/"));
+  /** @param {SubmitEvent} event */
+  const onsubmit = (event) => {
+    clearTimeout(typing);
+    location.hash = href({ view: "key", namespace, key: String(submitted(event).get("key")) });
+  };
+  const label = "Key or prefix";
+  const plain = { autocomplete: "off", autocapitalize: "off", spellcheck: "false", required: true, pattern: ".*\\S.*" };
+  const input = {
+    id: "filter",
+    name: "key",
+    type: "search",
+    placeholder: label,
+    "aria-label": label,
+    "aria-keyshortcuts": "/",
+  };
+  return h(
+    "form.filter",
+    { onsubmit },
+    h("div", {}, h("input", { ...input, ...plain, value: currentRoute().prefix, oninput }), h("kbd", {}, "/")),
+    h("button", { type: "submit" }, "Open key"),
+  );
 }
 
 /**
@@ -75,7 +100,7 @@ function row(namespace, lock) {
     key: lock.key,
     cells: [
       [keyLink(namespace, lock.key), lock.disabledReason && h("small", {}, quoted(lock.disabledReason))],
-      lockBadge(lock),
+      lockBadges(lock),
       lease && [quoted(lease.owner), others > 0 && h("small", {}, `and ${count(others, "other")}`)],
       tokenOf(lease?.token),
       lease && since(lease.acquireTime),
@@ -101,12 +126,11 @@ function line({ waiters = [], waiterCount = 0 }) {
 function nothing(route) {
   if (route.page) return empty("No more locks", "The locks on this page have been released.");
   if (route.prefix) {
-    const link = href({ view: "key", namespace: route.namespace, key: route.prefix });
-    return empty(
-      "No lock matches",
-      ["No key that starts with ", h("code", {}, quoted(route.prefix)), " is held, awaited or disabled."],
-      h("a.button", { href: link }, "See the history of this exact key"),
-    );
+    return empty("No lock matches", [
+      "No key that starts with ",
+      h("code", {}, quoted(route.prefix)),
+      " is held, awaited or disabled. Open key shows a free key's history.",
+    ]);
   }
   const command = example(route.namespace, "run", "my-first-lock -- sleep 60");
   return empty("Nothing is locked", "Keys appear here while they are held, awaited or disabled. Try one:", command);

@@ -1,7 +1,9 @@
 // Ties the address, the server and the page together.
 
-import { ApiError, call, Code, forgetKey, JWT_REFUSED, listNamespaces, savedKey, whoami } from "./api.js";
+import { ApiError, call, Code, JWT_REFUSED, listNamespaces, SIGN_IN_CHANGED, signInChanged, whoami } from "./api.js";
 import * as clock from "./clock.js";
+import { adoptLastingKey, forgetKey, savedKey } from "./credentials.js";
+import { closeDialogs } from "./dialog.js";
 import { find, h, render } from "./dom.js";
 import { historyView } from "./history.js";
 import { jobsView } from "./jobs.js";
@@ -9,7 +11,7 @@ import { keyView } from "./key.js";
 import { follow, repeat } from "./live.js";
 import { locksView } from "./locks.js";
 import { marksView } from "./marks.js";
-import { currentRoute, replaceRoute } from "./route.js";
+import { currentRoute, haveSameSubject, replaceRoute } from "./route.js";
 import { offlineNotice, recoveryNotice, refusedView, topBar } from "./shell.js";
 import { signedOutView, signInForm } from "./sign-in.js";
 import { applyTheme } from "./theme.js";
@@ -20,17 +22,17 @@ const VIEWS = new Map([
   ["key", keyView],
   ["marks", marksView],
 ]);
-/** The codes of errors that say nothing about the request: DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED and the like. */
-const PASSING = [1, 2, 4, 8, 13, Code.UNAVAILABLE];
 const REDRAW_EVERY = 500;
 const SURROUNDINGS_EVERY = 5000;
 
-const loading = () => h("p.loading", {}, "Loading…");
-
 /** The present address and its view. */
 let visit = newVisit();
-/** @type {() => Content} What is on show: the last view stays until the next has loaded. */
-let content = loading;
+/**
+ * What is on show, and the visit that it was drawn for. It outlasts its visit only while another
+ * filter or page of the same subject loads, and then only its fields can be used.
+ * @type {{draw: () => Content, route: Route, loadedAt?: number} | undefined}
+ */
+let shown;
 /** @type {Identity | undefined} */
 let identity;
 /** @type {string[]} */
@@ -39,6 +41,9 @@ let namespaces = [];
 let recovery;
 /** @type {ApiError | undefined} */
 let outage;
+let surroundingsAt = -Infinity;
+/** No call is made until somebody signs in. */
+let isSignedOut = false;
 let running = new AbortController();
 let refreshSoon = () => {};
 
@@ -53,15 +58,20 @@ function newVisit() {
       refreshSoon();
     },
   };
-  const view = (VIEWS.get(route.view) ?? locksView)(context);
-  return { route, view, loadedAt: /** @type {number | undefined} */ (undefined), surroundingsAt: -Infinity };
+  return { route, view: (VIEWS.get(route.view) ?? locksView)(context) };
 }
 
 function navigate() {
-  visit = newVisit();
+  [visit, isSignedOut] = [newVisit(), false];
+  if (!shown?.loadedAt || !haveSameSubject(shown.route, visit.route)) [shown, surroundingsAt] = [undefined, -Infinity];
   document.title = `${visit.view.title} · ${visit.route.namespace} · Leasehold`;
+  draw();
   drawTopBar();
   start();
+}
+
+function isBeingReplaced() {
+  return shown !== undefined && shown.route !== visit.route;
 }
 
 /** A hidden tab keeps no Watch open, since a browser allows only six connections to one server. */
@@ -69,7 +79,7 @@ function start() {
   running.abort();
   running = new AbortController();
   const { signal } = running;
-  if (document.hidden) return;
+  if (document.hidden || isSignedOut) return;
   refreshSoon = repeat(() => refresh(signal), signal);
   void follow(visit.route.namespace, visit.view.target, refreshSoon, signal);
 }
@@ -77,12 +87,13 @@ function start() {
 /** @param {AbortSignal} signal */
 async function refresh(signal) {
   try {
-    if (performance.now() - visit.surroundingsAt > SURROUNDINGS_EVERY) await loadSurroundings(signal);
+    if (performance.now() - surroundingsAt > SURROUNDINGS_EVERY) await loadSurroundings(signal);
     signal.throwIfAborted();
     await visit.view.load(signal);
     signal.throwIfAborted();
     clock.resume();
-    [content, outage, visit.loadedAt] = [visit.view.draw, undefined, clock.now()];
+    shown = { draw: visit.view.draw, route: visit.route, loadedAt: clock.now() };
+    outage = undefined;
   } catch (thrown) {
     if (signal.aborted) return;
     fail(ApiError.from(thrown));
@@ -94,25 +105,33 @@ async function refresh(signal) {
 /** @param {AbortSignal} signal */
 async function loadSurroundings(signal) {
   const { route } = visit;
-  identity = await whoami(route.namespace, { signal });
+  const next = await whoami(route.namespace, { signal });
+  // A proxy's cookie is shared by all tabs.
+  if (identity && next.name !== identity.name && !savedKey()) {
+    throw signInChanged(`The sign-in has changed from ${identity.name ?? "nobody"} to ${next.name ?? "nobody"}.`);
+  }
+  identity = next;
   // The view can do without these two, and reports for itself what is wrong with the server.
   [namespaces, { recovery }] = await Promise.all([
     listNamespaces(signal).catch(() => namespaces),
     call("AdminService/GetRecovery", {}, signal).catch(() => ({ recovery })),
   ]);
   signal.throwIfAborted();
-  visit.surroundingsAt = performance.now();
+  surroundingsAt = performance.now();
+  // The server lists only namespaces that have been used, and a role may be for one that has not.
+  namespaces = [...new Set([...namespaces, ...(next.namespaces ?? [])])];
   const elsewhere = namespaces.find((name) => name !== route.namespace);
-  if (!location.hash && !identity.actions.length && elsewhere) replaceRoute({ ...route, namespace: elsewhere });
+  const isChosen = /[?&]namespace=/.test(location.hash);
+  if (!isChosen && !next.actions.length && elsewhere) replaceRoute({ ...route, namespace: elsewhere });
 }
 
 /** @param {ApiError} error */
 function fail(error) {
-  outage = PASSING.includes(error.code) ? error : undefined;
-  if (error.code === Code.UNAUTHENTICATED) askToSignIn(error);
-  else if (!outage) content = () => refusedView(error, visit.route);
-  else if (visit.loadedAt) clock.stop(visit.loadedAt);
-  else content = loading;
+  const { route } = visit;
+  outage = error.isPassing ? error : undefined;
+  if (error.code === Code.UNAUTHENTICATED) shown = { draw: askToSignIn(error), route };
+  else if (!outage) shown = { draw: () => refusedView(error, route), route };
+  else if (shown?.loadedAt) clock.stop(shown.loadedAt);
 }
 
 /** @param {ApiError} error */
@@ -122,9 +141,9 @@ function askToSignIn(error) {
   const isFromElsewhere = !savedKey() && (identity || error.reason === JWT_REFUSED);
   running.abort();
   forgetKey();
-  document.querySelector("dialog")?.close();
-  [identity, namespaces, recovery] = [undefined, [], undefined];
-  content = isFromElsewhere
+  closeDialogs();
+  [identity, namespaces, recovery, isSignedOut] = [undefined, [], undefined, true];
+  return isFromElsewhere || error.reason === SIGN_IN_CHANGED
     ? () => signedOutView(error)
     : signInForm({ namespace: visit.route.namespace, problem, redraw: draw, signedIn: navigate });
 }
@@ -140,18 +159,29 @@ function drawTopBar() {
 }
 
 function draw() {
-  render(find("#notices"), outage ? offlineNotice(outage, visit.loadedAt) : recoveryNotice(recovery));
+  render(find("#notices"), outage ? offlineNotice(outage, shown?.loadedAt) : recoveryNotice(recovery));
   find("main").classList.toggle("stale", Boolean(outage));
-  render(find("main"), content());
+  find("main").ariaBusy = String(isBeingReplaced());
+  render(find("main"), shown ? shown.draw() : h("p.loading", {}, "Loading…"));
 }
 
 addEventListener("routereplaced", navigate);
 addEventListener("hashchange", () => {
-  document.querySelector("dialog")?.close();
+  closeDialogs();
   find("main").focus();
   scrollTo(0, 0);
   navigate();
 });
+// Unlike `inert`, this leaves the focus where it is. Enter and Space make clicks too.
+find("main").addEventListener(
+  "click",
+  (event) => {
+    if (!isBeingReplaced() || /** @type {Element} */ (event.target).closest(".filter, .fields")) return;
+    event.preventDefault();
+    event.stopPropagation();
+  },
+  { capture: true },
+);
 document.addEventListener("visibilitychange", start);
 addEventListener("keydown", (event) => {
   if (event.key !== "/" || event.ctrlKey || event.metaKey || event.target instanceof HTMLInputElement) return;
@@ -160,5 +190,7 @@ addEventListener("keydown", (event) => {
   if (filter) event.preventDefault();
 });
 setInterval(() => document.hidden || draw(), REDRAW_EVERY);
+render(find("footer"), `Times are in ${new Intl.DateTimeFormat().resolvedOptions().timeZone} unless they name a zone.`);
 applyTheme();
+adoptLastingKey();
 navigate();

@@ -27,7 +27,7 @@ export function marksView({ route }) {
       const nothing = empty("No marks", "Work that succeeds under a once mark is listed here.");
       return [
         heading("Marks", "Work that is done, and will not run again"),
-        h("div.fields", {}, field("Key prefix", "prefix", "input", { value: prefix })),
+        h("div.fields", {}, field("Key prefix", "prefix")),
         found.notice(),
         !found.isRefused &&
           h("section.card", {}, rows.length ? table("marks", ["Key", "Mark", "Done until"], rows) : nothing),

@@ -15,6 +15,24 @@ export function quoted(text) {
 }
 
 /**
+ * A message of the server's, with its times shown like all others. What it quotes is a user's, and stays as it is.
+ * @param {string} message
+ */
+export function worded(message) {
+  const parts = message.split(/("(?:[^"\\]|\\.)*"|\d{4}-\d\d-\d\dT[\d:.]+Z)/);
+  return parts.map((part, index) => (index % 2 && Date.parse(part) && part[0] !== '"' ? timeOf(part) : quoted(part)));
+}
+
+/**
+ * An authenticated caller, and the person for whom it says that it acted.
+ * @param {string | undefined} name
+ * @param {string | undefined} onBehalfOf
+ */
+export function caller(name, onBehalfOf) {
+  return [quoted(name), onBehalfOf && [h("span.muted", {}, " on behalf of "), quoted(onBehalfOf)]];
+}
+
+/**
  * @param {Tone} tone
  * @param {string} label
  */

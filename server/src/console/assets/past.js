@@ -6,13 +6,21 @@ import { moment } from "./format.js";
 import { card, quoted, table, timeOf, tokenOf } from "./parts.js";
 import { search, timeField } from "./search.js";
 
-/** @param {Route} route */
-export function pastHolders(route) {
-  const { namespace, key, at } = route;
-  const found = search(Infinity, "", async (pageToken, _, signal) => {
-    const reply = await call("LockService/ListPastHolders", { namespace, key, time: at, pageToken }, signal);
+/**
+ * @param {Route} route
+ * @param {string} time
+ */
+export function holdersAt({ namespace, key }, time) {
+  return search(Infinity, "", async (pageToken, _, signal) => {
+    const reply = await call("LockService/ListPastHolders", { namespace, key, time, pageToken }, signal);
     return { ...reply, items: reply.holders };
   });
+}
+
+/** @param {Route} route */
+export function pastHolders(route) {
+  const { at } = route;
+  const found = holdersAt(route, at);
   const answer = () => {
     const rows = found.items.map((lease) => ({
       key: lease.token,
@@ -30,7 +38,7 @@ export function pastHolders(route) {
     /** @param {AbortSignal} signal */
     load: (signal) => (at ? found.load(signal) : undefined),
     draw: () => [
-      h("div.fields", {}, timeField("Who held it at", "at", route)),
+      h("div.fields", {}, timeField("Who held it at", "at")),
       found.notice(),
       at && !found.isRefused && answer(),
     ],

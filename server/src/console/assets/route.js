@@ -6,11 +6,12 @@ export function currentRoute() {
   const [, view = "", query = ""] = /^#\/([^?]*)\??(.*)$/.exec(location.hash) ?? [];
   const params = new URLSearchParams(query);
   const get = (/** @type {string} */ name) => params.get(name) ?? "";
+  // No key starts or ends with a space, so one there came with a paste.
   return {
     view: view || "locks",
     namespace: get("namespace") || "default",
-    key: get("key"),
-    prefix: get("prefix"),
+    key: get("key").trim(),
+    prefix: get("prefix").trim(),
     page: get("page"),
     run: get("run"),
     attempt: get("attempt"),
@@ -18,7 +19,7 @@ export function currentRoute() {
     since: get("since"),
     until: get("until"),
     kind: get("kind"),
-    actor: get("actor"),
+    actor: get("actor").trim(),
   };
 }
 
@@ -26,6 +27,15 @@ export function currentRoute() {
 export function href({ view, ...parts }) {
   const query = new URLSearchParams(Object.entries(parts).filter(([, value]) => value));
   return `#/${view}?${query.toString().replaceAll("%2F", "/")}`;
+}
+
+/**
+ * Whether two routes differ only in their filters or their page.
+ * @param {Route} one
+ * @param {Route} other
+ */
+export function haveSameSubject(one, other) {
+  return one.view === other.view && one.namespace === other.namespace && one.key === other.key;
 }
 
 /**

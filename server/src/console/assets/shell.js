@@ -3,7 +3,7 @@
 import { Code, NO_ANSWER } from "./api.js";
 import { h } from "./dom.js";
 import { moment } from "./format.js";
-import { empty, notice, quoted, timeOf } from "./parts.js";
+import { empty, notice, quoted, timeOf, worded } from "./parts.js";
 import { href, replaceRoute } from "./route.js";
 import { toggleTheme } from "./theme.js";
 
@@ -88,5 +88,5 @@ export function refusedView(error, route) {
     error.code === Code.PERMISSION_DENIED
       ? h("p.muted", {}, "Choose another namespace above, or sign in with another key.")
       : h("a.button", { href: href({ view: "locks", namespace }) }, "Go to the locks");
-  return h("section.card", {}, empty(titles[error.code] ?? "This cannot be shown", quoted(error.message), next));
+  return h("section.card", {}, empty(titles[error.code] ?? "This cannot be shown", worded(error.message), next));
 }

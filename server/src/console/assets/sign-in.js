@@ -1,6 +1,7 @@
 // The form that asks for an API key, and what takes its place behind a sign-in proxy.
 
-import { ApiError, Code, JWT_REFUSED, saveKey, whoami } from "./api.js";
+import { ApiError, Code, JWT_REFUSED, whoami } from "./api.js";
+import { saveKey } from "./credentials.js";
 import { h, submitted } from "./dom.js";
 import { empty, notice, quoted } from "./parts.js";
 

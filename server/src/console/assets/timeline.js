@@ -21,7 +21,7 @@ const LEGEND = [
 
 /**
  * @param {KeyEvent[]} events Newest first.
- * @param {Lease[]} holders Those whose leases go on.
+ * @param {Lease[]} holders Those whose leases went on past the newest of `events`.
  * @returns {Hold[]} Latest start first.
  */
 function holdsOf(events, holders) {
@@ -49,7 +49,9 @@ function holdsOf(events, holders) {
     // A revocation is kept longer than the event that ends its lease.
     if (event.lease.state === "LEASE_STATE_REVOKED") hold.end = Math.min(hold.end, Date.parse(event.lease.expireTime));
   }
-  for (const lease of holders) holdOf(lease).end = now();
+  for (const lease of holders) {
+    holdOf(lease).end = lease.state === "LEASE_STATE_ENDED" ? Date.parse(lease.expireTime) : now();
+  }
   return [...holds.values()].sort((a, b) => b.start - a.start);
 }
 

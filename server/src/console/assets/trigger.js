@@ -1,15 +1,27 @@
 // The Run now button, and what came of pressing it.
 
-import { ApiError, call, Code } from "./api.js";
-import { sleep } from "./clock.js";
+import { ApiError, call } from "./api.js";
+import { now, sleep } from "./clock.js";
+import { openDialog } from "./dialog.js";
 import { h } from "./dom.js";
-import { notice, quoted, timeOf } from "./parts.js";
-import { href } from "./route.js";
-import { lengthOf, resultOf, retryOf, stateOf } from "./runs.js";
+import { notice, quoted, timeOf, worded } from "./parts.js";
+import { currentRoute, replaceRoute } from "./route.js";
+import { hasStarted, isActive, lengthOf, resultOf, retryOf, stateOf } from "./runs.js";
 
 const ATTEMPTS = 3;
+/** How long an answer is shown: at least, so that it can be read, and at most if no cause can be seen. */
+const SHOWN_FOR = { least: 5000, most: 30_000 };
 
-/** @typedef {{runId?: string, error?: ApiError}} Press Neither is set until the server answers. */
+/**
+ * @typedef {object} Press
+ * @property {string} runId It is the request's id, so the run can be found even if the answer is lost.
+ * @property {number} [answeredAt]
+ * @property {ApiError} [error]
+ * @property {boolean} [isOver] Its notice has ended, and does not come back with the same cause.
+ */
+
+/** @type {Map<string, Press[]>} By namespace and job: the latest press, then the last that started a run. */
+const presses = new Map();
 
 /** `crypto.randomUUID` is missing from pages served over plain HTTP. */
 function uuid() {
@@ -20,73 +32,139 @@ function uuid() {
 }
 
 /**
- * Every attempt carries the same request id, so together they start at most one run.
- * @param {string} namespace
- * @param {string} job
- * @returns {Promise<Press>}
+ * Gives the error, if any. Every attempt carries the same request id, so together they start at most one run.
+ * @param {{namespace: string, job: string, requestId: string, args?: Record<string, string>}} request
  */
-async function trigger(namespace, job) {
-  const request = { namespace, job, requestId: uuid() };
+async function trigger(request) {
   for (let attempt = 1; ; attempt++) {
     try {
-      return await call("JobService/Trigger", request);
+      return void (await call("JobService/Trigger", request));
     } catch (thrown) {
       const error = ApiError.from(thrown);
-      if (!isUnknown(error) || attempt === ATTEMPTS) return { error };
+      if (!error.isInDoubt || attempt === ATTEMPTS) return error;
       await sleep(500);
     }
   }
 }
 
-/** @param {ApiError} error */
-function isUnknown(error) {
-  return error.code === Code.UNAVAILABLE && error.reason !== "RECOVERING";
-}
-
 /**
- * Remembers the latest press of each job's button.
+ * A job's Run now button, the run that it started, and the notices about them.
  * @param {Context} context
+ * @param {Job} job
  */
-export function triggers({ route, may, changed }) {
-  /** @type {Map<string, Press>} */
-  const presses = new Map();
-  const runOf = (/** @type {Job} */ { name, runs }) => runs?.find(({ runId }) => runId === presses.get(name)?.runId);
+export function runNow({ route: { namespace, run: linkedRun }, may, changed }, job) {
+  const { name, parameters = [], runs = [] } = job;
+  const id = `${namespace} ${name}`;
+  const runOf = (/** @type {Press | undefined} */ press) => runs.find(({ runId }) => runId === press?.runId);
+  const [latest, earlier] = [presses.get(id)?.at(0), presses.get(id)?.at(1)];
+  const run = runOf(latest) ?? runOf(earlier);
+  const isBusy = Boolean(latest && !latest.answeredAt);
+
+  /** @param {Record<string, string>} [args] */
+  async function start(args) {
+    /** @type {Press} */
+    const press = { runId: uuid() };
+    const started = presses.get(id)?.find((one) => !one.error || runOf(one));
+    presses.set(id, started ? [press, started] : [press]);
+    changed();
+    const error = await trigger({ namespace, job: name, requestId: press.runId, args });
+    Object.assign(press, { error, answeredAt: now() });
+    const route = currentRoute();
+    // The run that the address names makes way.
+    if (!error && route.run && route.namespace === namespace && route.key === name) {
+      replaceRoute({ ...route, run: "", attempt: "" });
+    }
+    changed();
+    return error;
+  }
+
+  /**
+   * @param {FormData} form
+   * @returns {Promise<Verdict>}
+   */
+  async function act(form) {
+    const error = await start(argumentsIn(form, parameters));
+    if (!error) return { tone: "good", says: h("b", {}, "The run was started."), isFinal: true, isAsAsked: true };
+    return { ...refusal(error), isFinal: error.isInDoubt };
+  }
+
+  // It can be pressed whatever the page shows: only the server knows whether a run can start.
+  const onclick = (/** @type {MouseEvent} */ event) => {
+    // The second half of a double click would only be refused.
+    if (isBusy || event.detail > 1) return;
+    if (!parameters.length) return void start();
+    const explanation = [h("code", {}, quoted(name)), " takes these arguments."];
+    const fields = parameters.map(parameterField);
+    openDialog({ title: "Run this job?", namespace, explanation, fields, action: { verb: "Run", act } });
+  };
+
+  const isRequested = latest && !latest.error && !runOf(latest);
+  const isSuperseded = run && !isActive(run) && (isRequested || runs.slice(0, runs.indexOf(run)).some(hasStarted));
   return {
-    /**
-     * It can be pressed whatever the page shows: only the server knows whether a run can start.
-     * @param {Job} job
-     */
-    button({ name }) {
-      const press = presses.get(name);
-      const busy = Boolean(press && !press.runId && !press.error);
-      const onclick = async (/** @type {MouseEvent} */ event) => {
-        // The second half of a double click would hide the run behind its own refusal.
-        if (busy || event.detail > 1) return;
-        // The run that the address names makes way, and its link must work again.
-        if (route.run) history.replaceState(null, "", href({ ...route, run: "", attempt: "" }));
-        presses.set(name, {});
-        changed();
-        presses.set(name, await trigger(route.namespace, name));
-        changed();
-      };
-      return may("trigger") && h("button.primary.run-now", { onclick, "aria-busy": String(busy) }, "Run now");
-    },
-    runOf,
-    /** @param {Job} job */
-    outcome(job) {
-      const [press, run] = [presses.get(job.name), runOf(job)];
-      const content = press?.error
-        ? refusal(press.error)
-        : run
-          ? progress(run)
-          : press && notice("quiet", "Run requested.");
-      return h("div.outcome", { role: "status" }, content);
-    },
+    run,
+    button: may("trigger") && h("button.primary", { onclick, "aria-busy": String(isBusy) }, "Run now"),
+    outcome: h(
+      "div.outcome",
+      { role: "status" },
+      latest && !runOf(latest) && answer(latest, job),
+      run && !linkedRun && !isSuperseded && yourRun(run),
+    ),
   };
 }
 
+/** @param {Parameter} parameter */
+function parameterField({ name, defaultValue }) {
+  const required = defaultValue === undefined;
+  const input = {
+    name: `arg-${name}`,
+    defaultValue: defaultValue ?? "",
+    required,
+    autocomplete: "off",
+    autocapitalize: "off",
+  };
+  return h("label.field", {}, h("span", {}, name, required && h("span.muted", {}, " (required)")), h("input", input));
+}
+
+/**
+ * Only those that were changed, since defaults are the server's to fill in.
+ * @param {FormData} form
+ * @param {Parameter[]} parameters
+ */
+function argumentsIn(form, parameters) {
+  const given = parameters.flatMap(({ name, defaultValue }) => {
+    const value = String(form.get(`arg-${name}`));
+    // A field drops line breaks.
+    return value === defaultValue?.replace(/[\r\n]/g, "") ? [] : [[name, value]];
+  });
+  return given.length ? Object.fromEntries(given) : undefined;
+}
+
+/**
+ * The notice for a press that has no run to show. It ends with its cause.
+ * @param {Press} press
+ * @param {Job} job
+ */
+function answer(press, { lock, runs = [], runners }) {
+  const { answeredAt = now(), error } = press;
+  const token = error?.metadata.token;
+  /** @type {Record<string, boolean | undefined>} */
+  const causes = {
+    HELD: token
+      ? (lock?.holders ?? []).some((lease) => lease.token === token)
+      : runs.some((run) => run.state === "RUN_STATE_PENDING" && Date.parse(run.triggerTime) <= answeredAt),
+    NO_RUNNER: !runners?.length,
+    DISABLED: Boolean(lock?.disabled),
+  };
+  const age = now() - answeredAt;
+  press.isOver ||= age > SHOWN_FOR.least && !(causes[error?.reason ?? ""] ?? age < SHOWN_FOR.most);
+  if (press.isOver) return undefined;
+  if (!error) return notice("quiet", "Run requested.");
+  const { tone, says } = refusal(error);
+  return notice(tone, says);
+}
+
 /** @param {Run} run */
-function progress(run) {
+function yourRun(run) {
   const [tone, label] = stateOf(run);
   if (run.retryTime)
     return notice(
@@ -114,14 +192,15 @@ function progress(run) {
   return notice(tone, h("b", {}, `Your run ${verb}`), run.startTime && ` after ${lengthOf(run)}`, ". ", resultOf(run));
 }
 
-/** @param {ApiError} error */
+/**
+ * @param {ApiError} error
+ * @returns {Verdict}
+ */
 function refusal(error) {
-  if (isUnknown(error)) return notice("bad", h("b", {}, "The run may or may not have started: "), error.message, ".");
+  const message = [worded(error.message), "."];
+  if (error.isInDoubt) return { tone: "bad", says: [h("b", {}, "The run may or may not have started: "), message] };
   const { owner, acquire_time: start } = error.metadata;
-  /** @type {Record<string, Content>} */
-  const reasons = {
-    HELD: owner && start ? ["already running on ", quoted(owner), " since ", timeOf(start), "."] : undefined,
-    NO_RUNNER: "no runner of this job is connected.",
-  };
-  return notice("warn", h("b", {}, "Not started: "), reasons[error.reason] ?? quoted(error.message));
+  const isRunning = error.reason === "HELD" && owner && start;
+  const why = isRunning ? ["already running on ", quoted(owner), " since ", timeOf(start), "."] : message;
+  return { tone: "warn", says: [h("b", {}, "Not started: "), why] };
 }
