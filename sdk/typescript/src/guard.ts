@@ -47,7 +47,8 @@ export class Guard {
         onLoss();
       };
       // Work that was cut short may have left a child process or a query running, so its lease must run out.
-      const onCleanExit = () => this.#isInUse || this.giveBack({});
+      // A lease that is not renewed is meant to outlast its process.
+      const onCleanExit = () => this.#isInUse || !grant.renews || this.giveBack({});
       this.#thread.owners.set(grant.id, { onLoss, onThreadEnd, onCleanExit });
     }
   }

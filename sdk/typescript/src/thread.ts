@@ -30,11 +30,18 @@ export function thread(): Thread {
   return current;
 }
 
+/** The application's flags stay behind. They could load its hooks there, or have the script read as an ES module. */
+function startWorker(): Worker {
+  const { NODE_OPTIONS, ...env } = process.env;
+  // Newer Node chooses the authorities to trust for each thread.
+  if (`${NODE_OPTIONS} ${process.execArgv}`.includes("--use-system-ca")) env.NODE_USE_SYSTEM_CA = "1";
+  return new Worker(ENGINE_SOURCE, { eval: true, execArgv: [], env });
+}
+
 export class Thread {
   /** By the id of the grant. */
   readonly owners = new Map<number, Owner>();
-  // The application's flags could load its hooks there, or have the script read as an ES module.
-  readonly #worker = new Worker(ENGINE_SOURCE, { eval: true, execArgv: [] });
+  readonly #worker = startWorker();
   readonly #awaited = new Map<number, { settle(reply: Reply): void; log: Log }>();
   /** Messages wait here until the engine is up, so that the clock reading in each is fresh. */
   #unsent: Unstamped[] | undefined = [];

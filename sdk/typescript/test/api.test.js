@@ -141,6 +141,12 @@ describe("the API", { concurrency: 4 }, () => {
     await assert.rejects(client.resume(handover), LeaseLost);
   });
 
+  test("a resumed lease that reaches its maxHold says so", async ({ client }) => {
+    const lease = await client.resume((await client.lock("k", { ttl: "10m", maxHold: "5s" })).detach());
+    await eventually("the loss", () => lease.lost);
+    assert.throws(lease.check, /maxHold/);
+  });
+
   test("the end of a flood of output is kept, and read later by the run's id", async ({ client }) => {
     const stop = new AbortController();
     const serving = client.serve(

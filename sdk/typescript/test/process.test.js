@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { describe } from "node:test";
-import { freed, runner, test, waiters } from "./support.js";
+import { eventually, freed, runner, scratchFile, test, waiters } from "./support.js";
 
 describe("the life of a process", { concurrency: 4 }, () => {
   test("it does not exit in the middle of a wait, nor of work that awaits only its signal", async ({
@@ -29,6 +29,30 @@ describe("the life of a process", { concurrency: 4 }, () => {
       await client.watch().next();
     }).succeeds();
     assert.deepEqual(await client.list(), []);
+  });
+
+  test("a lease that is not renewed outlasts a clean exit, also once it is resumed", async ({ client, start }) => {
+    const handover = (await client.lock("handed", { ttl: "10m" })).detach();
+    const main = async ({ client }) => {
+      await client.lock("taken", { ttl: "10m", renew: false });
+      await client.resume(JSON.parse(process.env.HANDOVER), { renew: false });
+    };
+    await start(main, { env: { HANDOVER: JSON.stringify(handover) } }).succeeds();
+    assert.equal((await client.list()).length, 2);
+  });
+
+  test("process.exit waits for a release that nobody awaits", async ({ client, start }) => {
+    await start(async ({ client }) => {
+      for (const lease of await client.claim([..."abcdefghij"], { ttl: "10m" })) lease.release({ succeeded: true });
+      process.exit(0);
+    }).succeeds();
+    await eventually("the releases", async () => (await client.list()).length === 0);
+  });
+
+  test("what NODE_OPTIONS preloads does not run in the client's thread", async ({ start }) => {
+    const preload = scratchFile("cjs", `require("node:assert").ok(require("node:worker_threads").isMainThread);`);
+    const env = { NODE_OPTIONS: `--require ${JSON.stringify(preload)}` };
+    await start(({ client }) => client.withLock("k", () => {}), { env }).succeeds();
   });
 
   for (const signal of ["SIGINT", "SIGTERM"]) {

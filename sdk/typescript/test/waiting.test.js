@@ -1,7 +1,10 @@
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import { createServer } from "node:net";
 import { describe } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { test, waiters } from "./support.js";
+import { Client } from "leasehold";
+import { eventually, test, waiters } from "./support.js";
 
 // fetch gives up after 300 s. The client repeats a waiting call every 20 s, so the short wait takes the same path.
 const LONG_WAIT = process.env.LEASEHOLD_TEST_FULL_SIZE ? 320_000 : 22_000;
@@ -44,6 +47,23 @@ describe("waiting", { concurrency: true }, () => {
     await sleep(7000);
     program.child.kill("SIGUSR2");
     assert.equal(await program.line(), "260");
+  });
+
+  test("a burst of calls reaches a slow server in turns, and can be cancelled before that", async ({ context }) => {
+    const arrivals = [];
+    const silent = createServer((socket) => {
+      arrivals.push(performance.now());
+      socket.on("error", () => {}).resume();
+    });
+    await once(silent.listen(0, "127.0.0.1"), "listening");
+    context.after(() => silent.close());
+    const client = new Client({ endpoint: `127.0.0.1:${silent.address().port}`, timeout: "10m" });
+    const [stops, began] = [Array.from({ length: 2000 }, () => new AbortController()), performance.now()];
+    const calls = stops.map(({ signal }) => assert.rejects(client.get("k", { signal }), { name: "AbortError" }));
+    await eventually("the fifth turn", () => arrivals.length > 4 * 128);
+    for (const stop of stops) stop.abort();
+    await Promise.all(calls);
+    assert.ok(arrivals[4 * 128] - began > 950);
   });
 
   test("more waiters than the process has file descriptors hold up no renewal", async ({ start }) => {

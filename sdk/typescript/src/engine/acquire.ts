@@ -78,7 +78,8 @@ export async function campaign(caller: Caller, ask: Ask, wasAccepted: boolean, d
 /** Takes over a lease that was handed on. Only a renewal can tell how long it lasts by this process's clock. */
 export async function resume(link: Link, key: string, leaseId: string, renew: boolean): Promise<Grant[]> {
   const answer = await call(link, "Renew", { key, leaseId });
-  const [hold] = await collect(link, { maxHold: Infinity, renew }, leaseId, answer.sent, answer);
+  // A handover does not tell the lease's maxHold. Any finite one has a short renewal read as that limit.
+  const [hold] = await collect(link, { maxHold: Number.MAX_VALUE, renew }, leaseId, answer.sent, answer);
   if (!hold) throw new LeaseLost(`the lease on ${JSON.stringify(key)} was lost: ${LOSSES.ended}`);
   return [hold.grant];
 }

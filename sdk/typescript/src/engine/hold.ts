@@ -66,7 +66,8 @@ export class Hold {
     this.ttl = milliseconds(lease.ttl);
     this.pace = paceOf(lease, keeping);
     this.standing = Standing.until(this.pace.deadline(validity), this.#lapse(validity));
-    this.grant = { id: ++lastId, key: lease.key, token: Number(lease.token), leaseId, memory: this.standing.memory };
+    const { memory } = this.standing;
+    this.grant = { id: ++lastId, key: lease.key, token: Number(lease.token), leaseId, renews: keeping.renew, memory };
     this.#confirmed = validity.sent;
     this.due = keeping.renew ? validity.sent + validity.validFor - this.pace.span + this.pace.interval : Infinity;
   }

@@ -4,6 +4,7 @@ import type { Grant, Json } from "../shared/protocol.js";
 import { acquire, campaign, claim, resume } from "./acquire.js";
 import type { Link } from "./attempt.js";
 import { follow } from "./follow.js";
+import { gated } from "./gate.js";
 import { release, releaseSoon, stopKeeping } from "./release.js";
 import { reporters } from "./reporter.js";
 import { call, change } from "./retry.js";
@@ -11,15 +12,15 @@ import { runs } from "./runner.js";
 import { watch } from "./watch.js";
 
 export const operations = {
-  acquire,
-  call,
+  acquire: gated(acquire),
+  call: gated(call),
+  change: gated(change),
+  claim: gated(claim),
+  release: gated(release),
+  resume: gated(resume),
   campaign,
-  change,
-  claim,
   follow,
-  release,
   releaseSoon,
-  resume,
   runs,
   watch,
   detach: (_: Link, grants: Grant[]) => stopKeeping(grants),

@@ -13,6 +13,8 @@ const AT_ONCE = 8;
 
 const backlog: (() => Promise<unknown>)[] = [];
 let senders = 0;
+/** Releases that a caller asked for, and may not await before it exits. */
+let underWay = 0;
 
 function entries(grants: Grant[], report: Json): Json[] {
   return grants.map(({ key, leaseId }) => ({ key, leaseId, ...report }));
@@ -31,9 +33,10 @@ export async function release(
   report: Json,
   deadline: number,
 ): Promise<string | undefined> {
-  await stopKeeping(grants);
   const requests = entries(grants, report);
+  underWay += 1;
   try {
+    await stopKeeping(grants);
     const { responses } = await call(
       link,
       "BatchRelease",
@@ -44,6 +47,8 @@ export async function release(
   } catch (error) {
     sendSoon(link.service, requests);
     throw error;
+  } finally {
+    underWay -= 1;
   }
 }
 
@@ -61,7 +66,7 @@ export function withdraw({ service }: Link, keys: string[], leaseId: string): vo
 
 /** Resolves once no release is left to send. */
 export async function drained(): Promise<void> {
-  while (senders > 0) await doze(2);
+  while (senders + underWay > 0) await doze(2);
 }
 
 function sendSoon(service: Service, all: Json[], after?: Promise<unknown>): void {

@@ -43,7 +43,7 @@ export function fromStatus(status: Json | undefined, httpStatus: number, server:
 function fromProxy(httpStatus: number, message: string): Error {
   if ([401, 403].includes(httpStatus)) return new Denied(message);
   if ([408, 429, 499].includes(httpStatus) || httpStatus >= 500) return new Unavailable(message);
-  return new LeaseholdError(`${message}; is it a Leasehold server?`);
+  return new LeaseholdError(`${message}; is it a Leasehold server, and as new as this client?`);
 }
 
 function held(message: string, facts: Json): Error {

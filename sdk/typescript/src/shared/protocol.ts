@@ -47,6 +47,7 @@ export interface Grant {
   key: string;
   token: number;
   leaseId: string;
+  renews: boolean;
   memory: SharedArrayBuffer;
 }
 
