@@ -13,8 +13,7 @@ const define = { ENGINE_SOURCE: JSON.stringify(engine.outputFiles[0].text) };
 
 for (const format of ["esm", "cjs"]) {
   const outdir = `dist/${format}`;
-  buildSync({ ...common, entryPoints: ["src/index.ts"], format, outdir, define });
-  buildSync({ ...common, entryPoints: ["src/testing.ts"], format, outdir, bundle: false });
+  buildSync({ ...common, entryPoints: ["src/*.ts", "src/shared/*.ts"], format, outdir, define, bundle: false });
   execFileSync(process.execPath, ["node_modules/typescript/bin/tsc", "-p", "tsconfig.types.json", "--outDir", outdir], {
     stdio: "inherit",
   });

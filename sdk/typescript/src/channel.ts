@@ -1,6 +1,6 @@
 import type { operations } from "./engine/operations.js";
-import type { Logger } from "./settings.js";
-import { type Json, MAX_BATCH, type Settings } from "./shared/protocol.js";
+import type { Setup } from "./settings.js";
+import { type Json, MAX_BATCH } from "./shared/protocol.js";
 import { type Log, type Thread, thread } from "./thread.js";
 
 type Operations = typeof operations;
@@ -12,11 +12,16 @@ type Item<N extends Name> = Result<N> extends AsyncGenerator<infer T> ? T : neve
 /** One client's way to the engine. Each operation is one of engine/operations.ts. */
 export class Channel {
   readonly namespace: string;
+  /** It is the same for clients whose keys are the same locks. */
+  readonly scope: string;
+  readonly owner: string | undefined;
   readonly log: Log;
   readonly #settings: string;
 
-  constructor(settings: Settings, logger: Logger) {
+  constructor({ settings, owner, logger }: Setup) {
     this.namespace = settings.namespace;
+    this.scope = `${settings.namespace} ${settings.endpoints.map(({ authority }) => authority).sort()}`;
+    this.owner = owner;
     this.log = (level, text) => logger[level](`leasehold: ${text}`);
     this.#settings = JSON.stringify(settings);
   }

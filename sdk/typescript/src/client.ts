@@ -5,6 +5,7 @@ import * as check from "./checks.js";
 import { Held, Invalid } from "./errors.js";
 import { type Guard, KeyGuard, SetGuard } from "./guard.js";
 import type { Handover, Lease, LeaseSet, RunLease, Term } from "./lease.js";
+import { acquire } from "./nesting.js";
 import type * as O from "./options.js";
 import type { Holder, Job, LockEvent, LockState, Mark, Run, RunUpdate, Snapshot } from "./records.js";
 import { toEvent, toHolder, toJob, toLock, toMark, toRun } from "./records.js";
@@ -39,13 +40,11 @@ const leaderOf = (lock?: LockState) => lock?.holders.find((holder) => holder.sta
 export class Client {
   readonly namespace: string;
   readonly #channel: Channel;
-  readonly #owner: string | undefined;
 
   constructor(options: ClientOptions = {}) {
-    const { settings, owner, logger } = readSettings(options);
-    this.namespace = settings.namespace;
-    this.#channel = new Channel(settings, logger);
-    this.#owner = owner;
+    // A FakeClient brings its own channel.
+    this.#channel = options instanceof Channel ? options : new Channel(readSettings(options));
+    this.namespace = this.#channel.namespace;
   }
 
   /** Waits for the key, does the work, and releases the key with the work's outcome. The signal cancels only the wait. */
@@ -71,14 +70,14 @@ export class Client {
 
   /** Takes all of the keys, or none. Callers cannot deadlock, whatever order they name them in. */
   async lockAll(keys: Iterable<string>, options: O.LockAllOptions = {}): Promise<LeaseSet> {
-    const ask = toAsk("lockAll", check.words("keys", keys), options, this.#owner);
-    const grants = await this.#channel.run("acquire", [ask], options.signal);
+    const ask = toAsk("lockAll", check.words("keys", keys), options, this.#channel.owner);
+    const grants = await acquire(this.#channel, ask, options.signal);
     return unlessAborted([new SetGuard(this.#channel, grants)], options.signal)[0] as LeaseSet;
   }
 
   /** Takes those of the keys that are free, in the order given. It never waits, and may give none. */
   async claim(keys: Iterable<string>, options: O.ClaimOptions = {}): Promise<Lease[]> {
-    const ask = toAsk("claim", check.words("keys", keys), options, this.#owner);
+    const ask = toAsk("claim", check.words("keys", keys), options, this.#channel.owner);
     return this.#leases(await this.#channel.run("claim", [ask, options.count ?? Infinity], options.signal), options);
   }
 
@@ -97,7 +96,7 @@ export class Client {
   /** Stands for leader, and does the work in each term. When the work ends, it resigns and stands again. */
   async lead(key: string, ...rest: OptionsAndWork<O.LeadOptions, Term>): Promise<void> {
     const [options, work] = split(rest);
-    await lead(this.#channel, toAsk("lead", [word("key", key)], options, this.#owner), work, options.signal);
+    await lead(this.#channel, toAsk("lead", [word("key", key)], options, this.#channel.owner), work, options.signal);
   }
 
   async leader(key: string, options: O.CallOptions = {}): Promise<Holder | null> {
@@ -188,7 +187,7 @@ export class Client {
   /** Is a runner of the job, and does the work in each run. An error fails its run, and the runner goes on. */
   async serve(job: string, ...rest: OptionsAndWork<O.ServeOptions, RunLease>): Promise<void> {
     const [options, work] = split(rest);
-    await serve(this.#channel, toAsk("serve", [word("job", job)], options, this.#owner), work, options.signal);
+    await serve(this.#channel, toAsk("serve", [word("job", job)], options, this.#channel.owner), work, options.signal);
   }
 
   /** Starts a run, and gives its id. It throws `Held` if one is under way. */
@@ -253,8 +252,8 @@ export class Client {
   }
 
   async #take(kind: "lock" | "tryLock", key: string, options: O.LockOptions): Promise<Lease> {
-    const ask = toAsk(kind, [word("key", key)], options, this.#owner);
-    return this.#leases(await this.#channel.run("acquire", [ask], options.signal), options)[0] as Lease;
+    const ask = toAsk(kind, [word("key", key)], options, this.#channel.owner);
+    return this.#leases(await acquire(this.#channel, ask, options.signal), options)[0] as Lease;
   }
 
   #leases(grants: Grant[], options: O.TryLockOptions): Lease[] {

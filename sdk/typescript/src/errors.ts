@@ -15,6 +15,11 @@ export class Held extends LeaseholdError {
   waiters = 0;
 }
 
+/** Work under a lease asked for that lease's key, and would wait for itself. */
+export class AlreadyHolding extends LeaseholdError {
+  override name = "AlreadyHolding";
+}
+
 /** The lease is no longer yours, so stop the work. It never comes back. */
 export class LeaseLost extends LeaseholdError {
   override name = "LeaseLost";

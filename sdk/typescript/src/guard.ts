@@ -3,6 +3,7 @@ import type { Channel } from "./channel.js";
 import * as check from "./checks.js";
 import { LeaseLost } from "./errors.js";
 import type { Handover, Lease, LeaseSet, Outcome } from "./lease.js";
+import { under } from "./nesting.js";
 import { now } from "./shared/clock.js";
 import { fit, type Grant, type Json } from "./shared/protocol.js";
 import { LOSSES, type Loss, Standing } from "./shared/standing.js";
@@ -79,7 +80,9 @@ export class Guard {
     try {
       this.check();
       this.#isInUse = true;
-      result = await this.#thread.keepAlive(() => work(this));
+      const { scope } = this.#channel;
+      const leases = this.#leases.map(({ grant: { key, seats }, standing }) => ({ scope, key, seats, standing }));
+      result = await this.#thread.keepAlive(() => under(leases, () => work(this)));
     } catch (thrown) {
       // Node's own functions wrap a signal's reason in an AbortError.
       const { name, cause } = Object(thrown);

@@ -32,12 +32,18 @@ export interface ClientOptions {
   logger?: Logger;
 }
 
+export interface Setup {
+  settings: Settings;
+  owner?: string;
+  logger: Logger;
+}
+
 const DEFAULT_PORT = 7420;
 const WARNINGS: Logger = { info() {}, warn: (message) => console.warn(message) };
 
 const variable = (name: string) => process.env[`LEASEHOLD_${name}`] || undefined;
 
-export function readSettings(options: ClientOptions): { settings: Settings; owner?: string; logger: Logger } {
+export function readSettings(options: ClientOptions): Setup {
   const { word } = check;
   const given = check.options(options, {
     ...{ endpoint: word, namespace: word, owner: word, apiKey: word, apiKeyFile: word },
@@ -66,7 +72,7 @@ export function readSettings(options: ClientOptions): { settings: Settings; owne
   return { settings, owner: given.owner ?? variable("OWNER"), logger: given.logger ?? WARNINGS };
 }
 
-function logger(name: string, value: unknown): Logger {
+export function logger(name: string, value: unknown): Logger {
   for (const level of ["info", "warn"]) check.callback(`${name}.${level}`, Object(value)[level]);
   return value as Logger;
 }

@@ -5,7 +5,10 @@ import { randomUUID } from "node:crypto";
 import { chmodSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { Client, type ClientOptions, LeaseLost, type Term } from "./index.js";
+import { Channel } from "./channel.js";
+import * as check from "./checks.js";
+import { Client } from "./client.js";
+import { type ClientOptions, logger } from "./settings.js";
 
 export interface DevServer extends AsyncDisposable {
   readonly endpoint: string;
@@ -69,21 +72,25 @@ function withoutSettings<T>(read: () => T): T {
   }
 }
 
-/** A lease for the unit test of some work, with no server. `lose` ends it. */
-export function fakeLease({ key = "test", token = 1 } = {}): Term & { lose(): void } {
-  const controller = new AbortController();
-  const { signal } = controller;
-  return {
-    key,
-    token,
-    signal,
-    get lost() {
-      return signal.aborted;
-    },
-    get remainingMs() {
-      return signal.aborted ? 0 : 15_000;
-    },
-    check: () => signal.throwIfAborted(),
-    lose: () => controller.abort(new LeaseLost(`the lease on ${JSON.stringify(key)} was lost: the test ended it`)),
-  };
+const SILENT = { info() {}, warn() {} };
+
+/**
+ * A client whose keys live in memory, and start free. It reads no variable, and logs only to a `logger`.
+ * It has every kind of lock, with `resume`, `lead`, `leader`, `get`, `list` and `check`. Other calls throw.
+ */
+export class FakeClient extends Client {
+  readonly #channel: Channel;
+
+  constructor(options: Pick<ClientOptions, "owner" | "logger"> = {}) {
+    const endpoints = [{ host: "127.0.0.1", port: 0, secure: false, authority: "memory" }];
+    const settings = { endpoints, namespace: `fake-${randomUUID()}`, timeout: 10_000, tls: {}, inMemory: true };
+    const channel = new Channel({ settings, logger: SILENT, ...check.options(options, { owner: check.word, logger }) });
+    super(channel);
+    this.#channel = channel;
+  }
+
+  /** Ends the leases on a key. When it resolves, their holders have been told, and the key has passed on. */
+  async lose(key: string): Promise<void> {
+    await this.#channel.run("takeAway", [check.word("key", key)]);
+  }
 }

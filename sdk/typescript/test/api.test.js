@@ -8,7 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { inspect } from "node:util";
 import { buildSync } from "esbuild";
 import { AlreadyDone, Client, Disabled, Held, Invalid, LeaseLost, NoSuchRun, Unavailable } from "leasehold";
-import { fakeLease, startDevServer } from "leasehold/testing";
+import { startDevServer } from "leasehold/testing";
 import { eventually, freed, runner, scratchFile, test, waiters } from "./support.js";
 
 const UUID = /[0-9a-f]{8}-[0-9a-f]{4}-/;
@@ -47,9 +47,10 @@ describe("the API", { concurrency: 4 }, () => {
   test("only the handover shows a lease id, and nothing shows the API key", async ({ client }) => {
     const [lease, set] = [await client.lock("k"), await client.lockAll(["a", "b"])];
     const held = await client.lock("k", { wait: "0s" }).catch((error) => error);
-    const all = [lease, set, held, new Client({ apiKey: "hunter2" })];
+    const promise = await client.withLock("other", () => [sleep(0)]);
+    const all = [lease, set, held, promise, new Client({ apiKey: "hunter2" })];
     const shown = inspect(all, { showHidden: true, getters: true, depth: null }) + JSON.stringify(all);
-    assert.doesNotMatch(shown, UUID);
+    assert.doesNotMatch(shown.replaceAll(client.namespace, ""), UUID);
     assert.doesNotMatch(shown, /hunter2/);
     assert.match(lease.detach().leaseId, UUID);
   });
@@ -186,7 +187,7 @@ describe("the API", { concurrency: 4 }, () => {
     }
   });
 
-  test("the doubles: a private server that stops, and a lease that a test ends", async () => {
+  test("a private server gives each client a namespace, and stops", async () => {
     const server = await startDevServer();
     try {
       for (const client of [server.client(), server.client()]) (await client.tryLock("k")).detach();
@@ -194,10 +195,5 @@ describe("the API", { concurrency: 4 }, () => {
       await server.stop();
     }
     await assert.rejects(server.client({ timeout: "100ms" }).tryLock("k"), Unavailable);
-
-    const lease = fakeLease();
-    lease.check();
-    lease.lose();
-    assert.throws(lease.check, LeaseLost);
   });
 });

@@ -7,8 +7,8 @@ import { freed, scratchFile, test, waiters } from "./support.js";
 
 const COMMONJS = `
   const { Client } = require("leasehold");
-  require("leasehold/testing").fakeLease().check();
-  new Client().withLock("k", () => {});`;
+  const { FakeClient } = require("leasehold/testing");
+  new FakeClient().withLock("k", () => new Client().withLock("k", () => {}));`;
 
 describe("ways to load and run it", { concurrency: true }, () => {
   for (const runtime of [["bun"], ["deno", "run", "--allow-net", "--allow-env", "--allow-sys", "--allow-read"]]) {
@@ -20,6 +20,7 @@ describe("ways to load and run it", { concurrency: true }, () => {
       const main = async ({ client, assert, block }) => {
         const brief = await client.lock("brief", { ttl: "4s", renew: false });
         await client.withLock("k", { ttl: "4s" }, async (lease) => {
+          await assert.rejects(client.lock("k"), { name: "AlreadyHolding" });
           block(5000);
           assert.deepEqual([lease.lost, brief.lost, lease.remainingMs < 4000], [false, true, true]);
         });

@@ -3,6 +3,7 @@ import { Invalid, LeaseholdError, LimitReached, Unavailable } from "../errors.js
 import { now } from "../shared/clock.js";
 import type { Json } from "../shared/protocol.js";
 import { asWaiter, makeRoom } from "./descriptors.js";
+import { lacks } from "./memory.js";
 import { watchRoute } from "./probes.js";
 import type { Server } from "./server.js";
 import type { Service } from "./service.js";
@@ -63,12 +64,15 @@ export class Attempt {
 
   /** If the call `waits` in line, a frozen server is noticed long before the timeout. */
   call(method: string, request: Json, timeout: number, waits = false): Promise<Json> {
+    const { service, signal } = this.#link;
+    if (service.memory) return service.memory.call(method, request, signal);
     const exchange = async () => this.#message(await text(await this.#open(method, request)));
     if (!waits) return this.#step(timeout, undefined, exchange);
     return asWaiter(this, () => this.#step(timeout, FIRST_PROBE, exchange));
   }
 
   async *stream(method: string, request: Json): AsyncGenerator<Json> {
+    if (this.#link.service.memory) throw lacks(method);
     try {
       const response = await this.#step(LONGEST_SILENCE, LATE_HEARTBEAT, () => this.#open(method, request));
       const pieces = response[Symbol.asyncIterator]();

@@ -1,4 +1,4 @@
-import { type Grant, type Json, milliseconds } from "../shared/protocol.js";
+import { type Grant, type Json, milliseconds, seatsOf } from "../shared/protocol.js";
 import { type Loss, Standing } from "../shared/standing.js";
 import type { Service } from "./service.js";
 
@@ -33,6 +33,8 @@ export interface Validity {
 export interface Keeping {
   maxHold: number;
   renew: boolean;
+  /** What was asked for, unless the lease was handed on. */
+  terms?: Json;
 }
 
 export function paceOf(lease: Json, { maxHold }: Keeping): Pace {
@@ -66,8 +68,15 @@ export class Hold {
     this.ttl = milliseconds(lease.ttl);
     this.pace = paceOf(lease, keeping);
     this.standing = Standing.until(this.pace.deadline(validity), this.#lapse(validity));
-    const { memory } = this.standing;
-    this.grant = { id: ++lastId, key: lease.key, token: Number(lease.token), leaseId, renews: keeping.renew, memory };
+    this.grant = {
+      id: ++lastId,
+      key: lease.key,
+      token: Number(lease.token),
+      leaseId,
+      renews: keeping.renew,
+      seats: seatsOf(keeping.terms ?? lease),
+      memory: this.standing.memory,
+    };
     this.#confirmed = validity.sent;
     this.due = keeping.renew ? validity.sent + validity.validFor - this.pace.span + this.pace.interval : Infinity;
   }

@@ -3,7 +3,7 @@
 import { now } from "../shared/clock.js";
 import { chunks, type Json, MAX_BATCH, milliseconds } from "../shared/protocol.js";
 import type { Loss } from "../shared/standing.js";
-import { Attempt } from "./attempt.js";
+import { Attempt, type Link } from "./attempt.js";
 import type { Hold } from "./hold.js";
 import { post } from "./port.js";
 import type { Service } from "./service.js";
@@ -33,6 +33,12 @@ export function lose(hold: Hold, loss: Loss): void {
   if (!holds.delete(hold.grant.id)) return;
   post({ kind: "lost", id: hold.grant.id });
   hold.onLoss?.();
+}
+
+/** For a FakeClient: tells the key's holders that they have lost it, and frees it. */
+export async function takeAway({ service: { memory } }: Link, key: string): Promise<void> {
+  for (const hold of holds.values()) if (hold.service.memory === memory && hold.grant.key === key) lose(hold, "ended");
+  memory?.free(key);
 }
 
 function wakeBy(time: number): void {

@@ -5,6 +5,7 @@ import { acquire, campaign, claim, resume } from "./acquire.js";
 import type { Link } from "./attempt.js";
 import { follow } from "./follow.js";
 import { gated } from "./gate.js";
+import { takeAway } from "./keeper.js";
 import { release, releaseSoon, stopKeeping } from "./release.js";
 import { reporters } from "./reporter.js";
 import { call, change } from "./retry.js";
@@ -22,6 +23,7 @@ export const operations = {
   follow,
   releaseSoon,
   runs,
+  takeAway,
   watch,
   detach: (_: Link, grants: Grant[]) => stopKeeping(grants),
   write: (_: Link, id: number, bytes: Uint8Array, skipped: number) => reporters.get(id)?.write(bytes, skipped),

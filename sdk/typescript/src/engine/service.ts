@@ -1,6 +1,7 @@
 import { now } from "../shared/clock.js";
 import { readApiKey } from "../shared/credentials.js";
 import type { Settings } from "../shared/protocol.js";
+import { type Memory, memoryOf } from "./memory.js";
 import { review } from "./review.js";
 import { Server } from "./server.js";
 
@@ -12,6 +13,8 @@ export class Service {
   readonly servers: Server[];
   /** The namespace by which addresses are ranked, and on which a proxy hashes. */
   readonly affinity: string;
+  /** If it is set, it answers in place of the servers. */
+  readonly memory: Memory | undefined;
   /** It counts the moves, and so says which server is in use. */
   turn = 0;
   /** Set from a failure until a review finds a server that answers. Meanwhile calls do not name their namespace. */
@@ -23,6 +26,7 @@ export class Service {
   constructor(readonly settings: Settings) {
     this.affinity = /^[!-~]{1,63}$/.test(settings.namespace) ? settings.namespace : "default";
     this.servers = settings.endpoints.map((endpoint) => new Server(endpoint, settings.tls, this.affinity));
+    this.memory = settings.inMemory ? memoryOf(settings.namespace) : undefined;
     this.#apiKeys = [settings.apiKey];
   }
 

@@ -46,7 +46,7 @@ function fromProxy(httpStatus: number, message: string): Error {
   return new LeaseholdError(`${message}; is it a Leasehold server, and as new as this client?`);
 }
 
-function held(message: string, facts: Json): Error {
+export function held(message: string, facts: Json): Error {
   return Object.assign(new Held(message), {
     key: facts.key ?? "",
     owner: facts.owner,

@@ -29,6 +29,8 @@ export interface Settings {
   tls: TlsFiles;
   apiKey?: string;
   apiKeyFile?: string;
+  /** For a FakeClient: the engine answers each call itself. */
+  inMemory?: boolean;
 }
 
 /** What a caller asks for. `terms` are fields of the request. Times are in milliseconds. */
@@ -48,6 +50,7 @@ export interface Grant {
   token: number;
   leaseId: string;
   renews: boolean;
+  seats: number;
   memory: SharedArrayBuffer;
 }
 
@@ -70,6 +73,11 @@ export type FromEngine =
 export function chunks<T>(items: readonly T[]): T[][] {
   const count = Math.ceil(items.length / MAX_BATCH);
   return Array.from({ length: count }, (_, index) => items.slice(index * MAX_BATCH, (index + 1) * MAX_BATCH));
+}
+
+/** How many may hold a key together, by a request or a lease. */
+export function seatsOf({ mode, limit }: Json): number {
+  return mode === "MODE_SHARED" ? (limit ?? Infinity) : 1;
 }
 
 /** Reads a duration of the API, such as "1.5s". */
