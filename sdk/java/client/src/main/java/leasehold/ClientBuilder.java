@@ -2,6 +2,7 @@ package leasehold;
 
 import static java.util.Objects.requireNonNull;
 
+import com.eclipsesource.json.Json;
 import java.io.IOException;
 import java.net.InetAddress;
 import java.nio.file.Files;
@@ -21,6 +22,12 @@ import org.jspecify.annotations.Nullable;
 /** A client's settings. One that is left out is read from the variable that its method names. */
 public final class ClientBuilder {
   private static final String SPAN = "(\\d*\\.?\\d+)\\s*([a-z]*)\\s*";
+
+  static {
+    // The JSON library's classes initialise each other, so two threads that are the first to use it
+    // can deadlock. Every client comes from here, and the JVM lets one thread in.
+    requireNonNull(Json.NULL);
+  }
 
   /** By the names of their variables. */
   private final Map<String, String> settings = new HashMap<>();

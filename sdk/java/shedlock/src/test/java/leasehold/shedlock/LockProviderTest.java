@@ -13,8 +13,10 @@ import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import java.time.Duration;
 import java.time.Instant;
+import java.util.List;
 import java.util.Optional;
 import java.util.concurrent.atomic.AtomicLong;
+import leasehold.Event;
 import leasehold.FakeLeasehold;
 import leasehold.Lease;
 import leasehold.LeaseholdClient;
@@ -96,9 +98,10 @@ final class LockProviderTest {
 
   @Test
   void lockAtLeastForKeepsTheKeyAfterTheTask() {
-    long started = System.nanoTime();
     provider.lock(task(ofDays(1), ofSeconds(2))).orElseThrow().unlock();
-    assertFreeOnlyAfter(ofSeconds(2), started);
+    waitUntil(() -> !isTaken());
+    List<Event> grants = client.history().kinds(Event.Kind.ACQUIRED).list();
+    assertFalse(grants.get(0).time().isBefore(grants.get(1).time().plusSeconds(2)));
   }
 
   @Test

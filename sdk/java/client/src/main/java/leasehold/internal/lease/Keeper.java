@@ -75,8 +75,8 @@ public final class Keeper {
     List<Hold> held = stop(holds);
     List<JsonObject> releases = requests(held, Outcome.UNSPECIFIED, "");
     Background.later(Clock.now() + seconds, () -> backlog.add(releases, List.of()));
-    // The service takes no shorter TTL.
-    String ttl = Wire.duration(Math.max(seconds, 0.1));
+    // The service may count the TTL from just before the call, so the expiry is only a fallback.
+    String ttl = Wire.duration(seconds + 1);
     JsonObject request = Wire.batch(held.stream().map(h -> h.request().add("ttl", ttl)).toList());
     JsonObject answer = service.call("Lock/BatchRenew", request, lastRetry(held));
     checkEach(held, responses(answer, held.size()), response -> response.get("lease") != null);

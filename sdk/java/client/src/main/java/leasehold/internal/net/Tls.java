@@ -37,7 +37,8 @@ public record Tls(
     @Nullable Path clientCert,
     @Nullable Path clientKey) {
   private static final Pattern KEY =
-      Pattern.compile("-----BEGIN (RSA |EC )?PRIVATE KEY-----([A-Za-z0-9+/=\\s]+)-----END");
+      Pattern.compile(
+          "-----BEGIN (RSA |EC )?PRIVATE KEY-----([A-Za-z0-9+/=\\s]+)-----END [A-Z ]+-----");
   private static final char[] NO_PASSWORD = {};
 
   public boolean isSet() {
