@@ -2,6 +2,8 @@
 
 use std::process::ExitCode;
 
+use leasehold_client::proto::DisableRequest;
+
 use crate::failure::Failure;
 use crate::options::Connection;
 use crate::output::Format;
@@ -21,7 +23,10 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let reason = args.reason.unwrap_or_default();
-    let lock = args.connection.client()?.disable(args.key, reason).await?;
-    args.format.print("Lock", &lock, format!("disabled {}", lock.key))?;
+    let request = DisableRequest { key: args.key, reason, ..Default::default() };
+    let response = args.connection.client()?.call(request).await?;
+    let lock = response.lock.unwrap_or_default();
+    let done = if response.unchanged { "already disabled:" } else { "disabled" };
+    args.format.print("Lock", &lock, format!("{done} {}", lock.key))?;
     Ok(ExitCode::SUCCESS)
 }

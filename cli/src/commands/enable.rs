@@ -2,6 +2,8 @@
 
 use std::process::ExitCode;
 
+use leasehold_client::proto::EnableRequest;
+
 use crate::failure::Failure;
 use crate::options::Connection;
 use crate::output::Format;
@@ -21,7 +23,10 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let reason = args.reason.unwrap_or_default();
-    let lock = args.connection.client()?.enable(args.key, reason).await?;
-    args.format.print("Lock", &lock, format!("enabled {}", lock.key))?;
+    let request = EnableRequest { key: args.key, reason, ..Default::default() };
+    let response = args.connection.client()?.call(request).await?;
+    let lock = response.lock.unwrap_or_default();
+    let done = if response.unchanged { "already enabled:" } else { "enabled" };
+    args.format.print("Lock", &lock, format!("{done} {}", lock.key))?;
     Ok(ExitCode::SUCCESS)
 }

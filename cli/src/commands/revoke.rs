@@ -32,13 +32,14 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let reason = args.reason.unwrap_or_default();
     let request =
         RevokeRequest { key: key.clone(), token, reason, immediate, ..Default::default() };
-    let lease = match args.connection.client()?.call(request).await {
+    let response = match args.connection.client()?.call(request).await {
         Err(Error::Lost(_)) => {
             let text = format!("{key} has no live lease with token {token}");
             return Err(Failure::saying(code::FAILED, text));
         }
-        response => response?.lease.unwrap_or_default(),
+        response => response?,
     };
+    let lease = response.lease.unwrap_or_default();
     let effect = match lease.state() {
         LeaseState::Ended => "has ended".into(),
         _ => format!(
@@ -46,7 +47,8 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
             show::time(lease.expire_time)
         ),
     };
-    let sentence = format!("revoked the lease of {} on {key}; it {effect}", lease.owner);
+    let done = if response.unchanged { "nothing changed for" } else { "revoked" };
+    let sentence = format!("{done} the lease of {} on {key}; it {effect}", lease.owner);
     args.format.print("Lease", &lease, sentence)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -124,7 +124,7 @@ fn refused(refusal: Refusal) -> Status {
 }
 
 pub(super) fn no_such_job(job: &str) -> Status {
-    let message = format!("no runner has offered the job \"{job}\"");
+    let message = format!("no runner has offered the job \"{job}\", or it was deleted");
     status(Code::NotFound, reason::NO_SUCH_JOB, message, &[])
 }
 

@@ -22,6 +22,24 @@ async fn a_revoked_command_is_dead_before_the_key_passes_on() {
 }
 
 #[tokio::test]
+async fn an_act_that_changes_nothing_says_so() {
+    let stage = Stage::new(1).await;
+    stage.cluster.servers[0].locks().acquire(request::acquire("k", "holder")).await.unwrap();
+    let revoke = format!("revoke k {}", stage.token("k").await);
+
+    for (act, first, second) in [
+        (revoke.as_str(), "revoked", "nothing changed"),
+        ("disable k", "disabled", "already disabled"),
+        ("enable k", "enabled", "already enabled"),
+    ] {
+        for start in [first, second] {
+            let said = stage.run(act).await.success();
+            assert!(said.starts_with(start), "{act}: {said}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_long_grace_is_cut_short_once_the_lease_has_ended() {
     let stage = Stage::new(1).await;
     let script = format!("trap 'echo caught' TERM; {UNTIL_FINISH}");
