@@ -33,14 +33,22 @@ root() {
     days=2 issue "$1" "$1-root" db "$here"
 }
 
-# LIST ISSUER [REVOKED]. The list's extensions are in `scope`.
+# NAME ROOT [EXTENSION...]. Issues ROOT again as NAME, with its key and a new serial number.
+renew() {
+    printf '%s\n' "${basic:-$authority}" "${@:3}" >extensions
+    cp "$2.key" "$1.key"
+    openssl x509 -x509toreq -in "$2.crt" -signkey "$2.key" |
+        openssl x509 -req -signkey "$2.key" -days "${days:-2}" -extfile extensions -out "$1.crt"
+}
+
+# LIST ISSUER [REVOKED]. The list's extensions are in `scope`, and its date in `since`.
 revocations() {
     : >index
     printf '[ca]\ndefault_ca=it\n[it]\ndatabase=index\ndefault_md=sha256\n' >ca.conf
     [ -z "${scope:-}" ] || printf 'crl_extensions=scope\n[scope]\n%b\n' "$scope" >>ca.conf
     local ca=(openssl ca -config ca.conf -cert "$2.crt" -keyfile "$2.key")
     [ $# = 2 ] || "${ca[@]}" -revoke "$3.crt"
-    "${ca[@]}" -gencrl -crldays 2 -out "$1.crl"
+    "${ca[@]}" -gencrl -crldays 2 ${since:+-crl_lastupdate "$since"} -out "$1.crl"
 }
 
 self_sign ca authority
@@ -139,13 +147,57 @@ for list in leaves part-1 part-2 relative; do
     cat "$list.crl" authorities.crl >"$list-and-authorities.crl"
 done
 mkdir lists && cp good.crl lists && openssl rehash lists
+scope=2.5.29.27=DER:020101 revocations delta ca
+scope=2.5.29.27=DER:020101 revocations good-delta ca good
+cat none.crl delta.crl >with-delta.crl
+cat none.crl good-delta.crl >with-good-delta.crl
+
+# As easy-rsa's do, these name their issuer's serial number.
+by_serial=authorityKeyIdentifier=keyid,issuer:always
+issue serial ca db "$here" "$by_serial"
+issue serial-middle ca serial-middle "$authority" "$by_serial"
+chain under-serial serial-middle db "$here"
+scope=$by_serial revocations serial ca
+renew ca-again ca
+days=-1 renew ca-lapsed ca
+renew ca-narrow ca 'nameConstraints=critical,permitted;DNS:db.test'
+basic=$authority,pathlen:0 renew ca-short ca
+renew ca-no-signer ca keyUsage=digitalSignature
+days=-1 renew ca-malformed ca crlDistributionPoints=DER:0500
+for name in again lapsed narrow short malformed; do
+    cat serial-middle.crt "ca-$name.crt" >"middle-and-$name.crt"
+done
+
+# Namesakes that no key identifier tells apart.
+unmarked=(subjectKeyIdentifier=none authorityKeyIdentifier=none)
+issue same-subject ca authority
+issue same-subject-3 ca authority "$here" "${unmarked[@]}"
+issue link ca authority "$authority" keyUsage=digitalSignature,keyCertSign "${unmarked[@]}"
+chain linked link localhost
+issue other-middle ca middle "$authority"
+cat other-middle.crt ca.crt >other-middle-and-ca.crt
+cat namesake.crt ca.crt >namesakes.crt
+revocations namesake namesake
+since=20200101000000Z revocations early ca
+cat namesake.crl early.crl >namesakes.crl
+
+issue idle-pathlen ca db "$here" basicConstraints=CA:false,pathlen:0
+chain by-idle-pathlen idle-pathlen db "$here"
+chain prose fenced 'Acme Inc. database' subjectAltName=IP:127.0.0.1
+
+# With byte order marks, as Windows writes them.
+marked() { for file; do printf '\xef\xbb\xbf' && cat "$file"; done; }
+marked ca.crt >marked.crt
+marked other.crt ca.crt >marked-both.crt
+marked good.crl | cat - early.crl >marked.crl
+mkdir marked-lists && cp marked.crl "marked-lists/$(openssl crl -in good.crl -noout -hash).r0"
 
 issue old-client ca by_cert
 openssl pkey -in client.key -aes256 -passout pass:phrase -out locked.key
 openssl pkey -in client.key -outform DER -out der.key
 
 self_sign self-only localhost -addext keyUsage=digitalSignature
-key=(-newkey rsa:2048) && self_sign self localhost
+key=(-newkey rsa:2048) && self_sign self localhost && issue same-subject-rsa ca authority
 key=(-newkey ed25519) && issue ed25519 ca db "$here"
 key=(-newkey ec -pkeyopt ec_paramgen_curve:P-521) && issue p521 ca db "$here"
 

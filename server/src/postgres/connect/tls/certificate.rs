@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use x509_parser::{
     oid_registry as oid,
-    prelude::{FromDer, GeneralName, X509Certificate},
+    prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate},
     signature_algorithm::SignatureAlgorithm,
 };
 
@@ -13,6 +13,32 @@ pub(super) const UNREADABLE: &str = "a certificate or revocation list cannot be 
 
 pub(super) fn parse(der: &[u8]) -> Result<X509Certificate<'_>, String> {
     Ok(X509Certificate::from_der(der).or(Err(UNREADABLE))?.1)
+}
+
+/// By name, and by key identifier where both have one. This holds for a malformed issuer too, and
+/// for one that was renewed with its key.
+pub(super) fn names_as_issuer(subject: &X509Certificate, issuer: &X509Certificate) -> bool {
+    let wanted = subject.extensions().iter().find_map(|one| match one.parsed_extension() {
+        ParsedExtension::AuthorityKeyIdentifier(key) => key.key_identifier.as_ref(),
+        _ => None,
+    });
+    let found = issuer.extensions().iter().find_map(|one| match one.parsed_extension() {
+        ParsedExtension::SubjectKeyIdentifier(key) => Some(key),
+        _ => None,
+    });
+    subject.issuer() == issuer.subject()
+        && wanted.zip(found).is_none_or(|(wanted, found)| wanted.0 == found.0)
+}
+
+/// Whether a common name may be a domain by OpenSSL's rule. AWS-LC takes "Acme Inc. database" for one.
+pub(super) fn has_domain_as_common_name(certificate: &X509Certificate) -> bool {
+    let is_label = |label: &str| {
+        !label.is_empty()
+            && label.trim_matches('-') == label
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    let is_domain = |name: &str| name.contains('.') && name.split('.').all(is_label);
+    certificate.subject().iter_common_name().any(|name| name.as_str().ok().is_none_or(is_domain))
 }
 
 /// The hash function of a certificate's signature.

@@ -39,7 +39,7 @@ pub(super) fn revocations(tls: &Tls) -> Result<Vec<CertificateRevocationListDer<
     if let Some(directory) = &tls.revocations_directory {
         let cannot = |error| format!("cannot read sslcrldir {directory}: {error}");
         for entry in fs::read_dir(directory).map_err(cannot)? {
-            let pem = fs::read(entry.map_err(cannot)?.path()).unwrap_or_default();
+            let pem = without_marks(&fs::read(entry.map_err(cannot)?.path()).unwrap_or_default());
             lists.extend(CertificateRevocationListDer::pem_slice_iter(&pem).flatten());
         }
         if lists.is_empty() {
@@ -91,10 +91,10 @@ fn read(
     let default = tls.directory.as_ref().map(|directory| format!("{directory}/{default}"));
     let Some(path) = named.clone().or(default) else { return Ok(None) };
     if path.contains("-----BEGIN") {
-        return Ok(Some(path.into_bytes()));
+        return Ok(Some(without_marks(path.as_bytes())));
     }
     match fs::read(&path) {
-        Ok(bytes) => Ok(Some(bytes)),
+        Ok(bytes) => Ok(Some(without_marks(&bytes))),
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
             Ok(None)
         }
@@ -102,6 +102,19 @@ fn read(
         Err(_) if named.is_none() && fs::metadata(&path).is_err() => Ok(None),
         Err(error) => Err(format!("cannot read {option}: {error}")),
     }
+}
+
+/// A byte order mark would hide the PEM block after it, and joined files have one each. Other
+/// lines stay whole, since a key may be in DER.
+fn without_marks(bytes: &[u8]) -> Vec<u8> {
+    let lines = bytes.split_inclusive(|byte| *byte == b'\n').map(|line| {
+        let mut rest = line;
+        while let Some(after) = rest.strip_prefix("\u{feff}".as_bytes()) {
+            rest = after;
+        }
+        if rest.starts_with(b"-----BEGIN") { rest } else { line }
+    });
+    Vec::from_iter(lines).concat()
 }
 
 fn all<T: PemObject>(option: &str, pem: &[u8]) -> Result<Vec<T>, String> {
