@@ -116,6 +116,12 @@ func (f *feed) keepSending(ctx context.Context) {
 			return
 		}
 	}
+	// Close waits for this task, and then releases the lease without a call to finish.
+	if context.Cause(ctx) == ErrClosed {
+		last, cancel := context.WithTimeout(context.WithoutCancel(ctx), closePatience)
+		defer cancel()
+		f.send(last)
+	}
 }
 
 // sendRest sits out an outage while the lease has time to spare.

@@ -42,6 +42,10 @@ func cleanText(text string, longest int) string {
 }
 
 func (h *holding) releaseRequest(r report) *pb.ReleaseRequest {
+	// A run with no result has failed, and people will ask why.
+	if h.isRun && r.outcome == pb.Outcome_OUTCOME_UNSPECIFIED {
+		r.message = "the runner called Release or Close before the work had returned"
+	}
 	return &pb.ReleaseRequest{Key: h.key, LeaseId: h.id, Outcome: r.outcome, Message: r.message}
 }
 

@@ -46,6 +46,44 @@ func TestAPanicsStackIsKeptInTheOutputAndThePanicGoesOn(t *testing.T) {
 	}
 }
 
+func TestARunnerWhoseWorkPanicsLeavesTheJob(t *testing.T) {
+	ctx, client := parallel(t)
+	panicked := make(chan any, 1)
+	go func() {
+		defer func() { panicked <- recover() }()
+		client.ServeJob(ctx, "report", func(context.Context, *leasehold.Lease, *pb.Run) error { panic("no paper") })
+	}()
+	trigger(t, client, "report")
+	kit.Receive(t, panicked)
+	kit.Is(t, errOf(client.Trigger(ctx, "report")), leasehold.ErrNoRunner)
+}
+
+func TestARunThatGivesUpItsLeaseKeepsItsOutputAndSaysWhyItFailed(t *testing.T) {
+	for _, how := range []string{"Release", "Close"} {
+		t.Run(how, func(t *testing.T) {
+			ctx, observer := parallel(t)
+			client, seen := beside(t, observer, endpoints), make(chan struct{})
+			serve(t, client, func(ctx context.Context) error {
+				write(ctx, "first")
+				<-seen
+				write(ctx, " last")
+				if how == "Close" {
+					return client.Close()
+				}
+				return leasehold.FromContext(ctx).Release(ctx)
+			}, leasehold.KeepOutput())
+			triggered := trigger(t, observer, "report")
+			output := func() string { return string(kit.Must(observer.RunOutput(ctx, "report", triggered.RunID()))) }
+			kit.Eventually(t, "the first output", func() bool { return output() == "first" })
+			close(seen)
+			run := kit.Must(triggered.Finished(ctx))
+			kit.Equal(t, run.GetState(), pb.RunState_RUN_STATE_FAILED)
+			kit.Equal(t, run.GetMessage(), "the runner called Release or Close before the work had returned")
+			kit.Equal(t, output(), "first last")
+		})
+	}
+}
+
 func TestTheEndOfAnEarlierRunsOutputIsReadByItsID(t *testing.T) {
 	ctx, client := parallel(t)
 	long := strings.Repeat("0123456789", 20_000)

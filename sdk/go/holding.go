@@ -18,6 +18,7 @@ type holding struct {
 	token   int64
 	ttl     time.Duration
 	since   time.Time
+	isRun   bool
 
 	// The clock is read under this mutex, so that no renewal can follow a loss that someone has seen.
 	mu       sync.Mutex

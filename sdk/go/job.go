@@ -31,6 +31,7 @@ func (c *Client) ServeJob(ctx context.Context, name string, work func(context.Co
 		return err
 	}
 	r := &runner{client: c, terms: t, name: name, id: uuid.NewString()}
+	defer r.leaveIfBusy(ctx)
 	for {
 		lease, run, err := r.next(ctx)
 		if lease == nil {
@@ -141,6 +142,17 @@ func (r *runner) next(serving context.Context) (*Lease, *pb.Run, error) {
 		return nil, nil, nil
 	}
 	return nil, nil, ErrClosed
+}
+
+// leaveIfBusy is for work that panics or ends its goroutine. Its runner asks for no more runs.
+func (r *runner) leaveIfBusy(ctx context.Context) {
+	// Close dismisses the runner itself.
+	if _, end, err := r.client.begin(ctx); err == nil {
+		defer end()
+		if _, isBusy := r.client.busyRunners.LoadAndDelete(r); isBusy {
+			r.leave(ctx)
+		}
+	}
 }
 
 // dismissBusyRunners is for Close. A runner that was doing a run can make no call after it.

@@ -32,7 +32,7 @@ type Lease struct {
 
 func (c *Client) hold(ctx context.Context, id string, t *terms, granted *pb.Lease, grant renewal.Grant) *Lease {
 	l := &Lease{
-		holding: &holding{client: c, key: granted.GetKey(), id: id, token: granted.GetToken(), ttl: grant.TTL, since: time.Now()},
+		holding: &holding{client: c, key: granted.GetKey(), id: id, token: granted.GetToken(), ttl: grant.TTL, since: time.Now(), isRun: t.method == jobMethod},
 		seats:   t.seats(), outer: c.leaseIn(ctx, granted.GetKey()),
 	}
 	l.unmarked.Store(t.once != "")

@@ -36,6 +36,7 @@ var methodNames = map[method]string{
 }
 
 type terms struct {
+	method                          method
 	owner, once                     string
 	metadata                        map[string]string
 	ttl, maxHold, minHold, remember *durationpb.Duration
@@ -54,7 +55,7 @@ type terms struct {
 
 func (c *Client) terms(m method, options []Option) (*terms, error) {
 	// The owner is always named: a server would use our address, which may change with a repeat.
-	t := &terms{owner: c.owner, maxWait: forever}
+	t := &terms{method: m, owner: c.owner, maxWait: forever}
 	for _, option := range options {
 		if option.apply == nil {
 			continue
