@@ -40,13 +40,19 @@ export function openDialog({ title, namespace, explanation, fields, action }) {
     if (isBusy || !action) return;
     [isBusy, wasSent] = [true, true];
     verdict = { tone: "quiet", says: "Sent. It is too late to cancel." };
-    draw();
+    tell();
     verdict = await action.act(form);
     isBusy = false;
     if (verdict.isAsAsked && dialog.open) return dialog.close();
+    tell();
+    if (verdict.isFinal) dialog.querySelector("button")?.focus();
+  }
+
+  /** The verdict is at the foot of a form that may be taller than the screen. */
+  function tell() {
     draw();
     if (!dialog.open) dialog.showModal();
-    if (verdict.isFinal) dialog.querySelector("button")?.focus();
+    dialog.scrollTop = dialog.scrollHeight;
   }
 
   function draw() {

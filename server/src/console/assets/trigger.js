@@ -115,28 +115,25 @@ export function runNow({ route: { namespace, run: linkedRun }, may, changed }, j
 /** @param {Parameter} parameter */
 function parameterField({ name, defaultValue }) {
   const required = defaultValue === undefined;
-  const input = {
-    name: `arg-${name}`,
-    defaultValue: defaultValue ?? "",
-    required,
-    autocomplete: "off",
-    autocapitalize: "off",
-  };
-  return h("label.field", {}, h("span", {}, name, required && h("span.muted", {}, " (required)")), h("input", input));
+  const text = defaultValue ?? "";
+  const props = { name: `arg-${name}`, required, autocomplete: "off", autocapitalize: "off" };
+  // An input drops line breaks.
+  const field = /[\r\n]/.test(text) ? h("textarea", props, text) : h("input", { ...props, defaultValue: text });
+  return h("label.field", {}, h("span", {}, name, required && h("span.muted", {}, " (required)")), field);
 }
 
 /**
- * Only those that were changed, since defaults are the server's to fill in.
+ * All that the form shows, defaults too, since a runner may have changed those while it was open.
  * @param {FormData} form
  * @param {Parameter[]} parameters
  */
 function argumentsIn(form, parameters) {
-  const given = parameters.flatMap(({ name, defaultValue }) => {
+  const given = parameters.map(({ name, defaultValue }) => {
     const value = String(form.get(`arg-${name}`));
-    // A field drops line breaks.
-    return value === defaultValue?.replace(/[\r\n]/g, "") ? [] : [[name, value]];
+    // A textarea rewrites carriage returns.
+    return [name, value === defaultValue?.replace(/\r\n?/g, "\n") ? defaultValue : value];
   });
-  return given.length ? Object.fromEntries(given) : undefined;
+  return Object.fromEntries(given);
 }
 
 /**
