@@ -2,8 +2,11 @@ package leasehold.shedlock;
 
 import java.time.Duration;
 import java.util.Objects;
+import java.util.concurrent.Executor;
 import leasehold.LeaseholdClient;
 import net.javacrumbs.shedlock.core.LockProvider;
+import org.springframework.beans.factory.SmartInitializingSingleton;
+import org.springframework.beans.factory.config.ConfigurableListableBeanFactory;
 import org.springframework.boot.autoconfigure.AutoConfiguration;
 import org.springframework.boot.autoconfigure.condition.ConditionalOnMissingBean;
 import org.springframework.boot.context.properties.EnableConfigurationProperties;
@@ -26,5 +29,17 @@ public final class LeaseholdAutoConfiguration {
   LockProvider leaseholdLockProvider(LeaseholdClient client, LeaseholdProperties properties) {
     Duration ttl = Objects.requireNonNullElse(properties.ttl(), LeaseholdLockProvider.DEFAULT_TTL);
     return new LeaseholdLockProvider(client, ttl);
+  }
+
+  /** A scheduler may wait for its tasks as it is destroyed, and their leases need the client. */
+  @Bean
+  SmartInitializingSingleton leaseholdClosesAfterExecutors(ConfigurableListableBeanFactory beans) {
+    return () -> {
+      for (String client : beans.getBeanNamesForType(LeaseholdClient.class, false, false)) {
+        for (String executor : beans.getBeanNamesForType(Executor.class, false, false)) {
+          beans.registerDependentBean(client, executor);
+        }
+      }
+    };
   }
 }

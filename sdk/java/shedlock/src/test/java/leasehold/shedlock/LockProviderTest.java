@@ -15,6 +15,7 @@ import java.time.Duration;
 import java.time.Instant;
 import java.util.List;
 import java.util.Optional;
+import java.util.concurrent.Future;
 import java.util.concurrent.atomic.AtomicLong;
 import leasehold.Event;
 import leasehold.FakeLeasehold;
@@ -32,6 +33,7 @@ import org.junit.jupiter.api.AfterEach;
 import org.junit.jupiter.api.Test;
 import org.springframework.context.annotation.AnnotationConfigApplicationContext;
 import org.springframework.context.annotation.Bean;
+import org.springframework.scheduling.concurrent.ThreadPoolTaskScheduler;
 
 final class LockProviderTest {
   private static final Duration TTL = ofSeconds(4);
@@ -130,6 +132,33 @@ final class LockProviderTest {
       var error = assertThrows(LockException.class, () -> cutOff.lock(task(TTL, ZERO)));
       assertInstanceOf(UnavailableException.class, error.getCause());
     }
+  }
+
+  @Test
+  void aTaskKeepsItsLockWhileAClosingContextWaitsForIt() throws Exception {
+    var scheduler = new ThreadPoolTaskScheduler();
+    scheduler.setWaitForTasksToCompleteOnShutdown(true);
+    scheduler.setAwaitTerminationSeconds(90);
+    Future<Boolean> wasLost;
+    try (var context = new AnnotationConfigApplicationContext()) {
+      // Left to itself, Spring would destroy the later bean first.
+      context.registerBean(ThreadPoolTaskScheduler.class, () -> scheduler);
+      context.registerBean(LeaseholdClient.class, () -> client);
+      context.register(LeaseholdAutoConfiguration.class);
+      context.refresh();
+      wasLost =
+          scheduler.submit(
+              () -> {
+                SimpleLock lock = provider.lock(task(ofDays(1), ZERO)).orElseThrow();
+                waitUntil(scheduler.getScheduledExecutor()::isShutdown);
+                boolean isLost = LeaseholdLockProvider.currentLease().isLost();
+                lock.unlock();
+                return isLost;
+              });
+      waitUntil(() -> !client.get("task").holders().isEmpty());
+    }
+    assertFalse(wasLost.get());
+    assertThrows(IllegalStateException.class, () -> client.get("task"));
   }
 
   @Test
