@@ -217,7 +217,13 @@ public final class Lease implements AutoCloseable {
   private void finish(Background.Task release) {
     closed = true;
     interrupter.disarm();
-    Interrupts.despite(release);
+    // The lease is still renewed while its release waits for a place.
+    Runnable leaveGate = keeper.service.shortCalls.enterUninterruptibly();
+    try {
+      Interrupts.despite(release);
+    } finally {
+      leaveGate.run();
+    }
   }
 
   private void ended(Hold hold) {

@@ -7,6 +7,7 @@ import static leasehold.Support.spawn;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertThrows;
+import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import com.eclipsesource.json.Json;
 import com.eclipsesource.json.JsonObject;
@@ -17,24 +18,36 @@ import java.net.InetSocketAddress;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.Map;
+import java.util.Queue;
+import java.util.concurrent.Callable;
 import java.util.concurrent.ConcurrentHashMap;
+import java.util.concurrent.ConcurrentLinkedQueue;
+import java.util.concurrent.CountDownLatch;
+import java.util.concurrent.ExecutorService;
+import java.util.concurrent.Executors;
 import java.util.concurrent.Future;
 import java.util.concurrent.atomic.AtomicBoolean;
+import java.util.stream.Stream;
 import leasehold.internal.Wire;
 import org.junit.jupiter.api.AfterEach;
 import org.junit.jupiter.api.Test;
 
 /** Answers that today's server, with its default settings, never gives. */
 final class ScriptedServerTest {
+  private static final int CROWD = 3 * 64 + 1;
+
   /** By method. Any other is denied. */
   private final Map<String, String> answers = new ConcurrentHashMap<>();
 
   private final Map<String, JsonObject> firstRequests = new ConcurrentHashMap<>();
+  private final Map<String, CountDownLatch> crowds = new ConcurrentHashMap<>();
+  private final ExecutorService handlers = Executors.newCachedThreadPool();
   private final HttpServer server;
   private final LeaseholdClient client;
 
   ScriptedServerTest() throws IOException {
-    server = HttpServer.create(new InetSocketAddress(Support.loopback(), 0), 0);
+    server = HttpServer.create(new InetSocketAddress(Support.loopback(), 0), CROWD);
+    server.setExecutor(handlers);
     server.createContext("/", this::answer);
     server.start();
     client =
@@ -47,6 +60,7 @@ final class ScriptedServerTest {
   void close() {
     client.close();
     server.stop(0);
+    handlers.shutdownNow();
   }
 
   private void answer(HttpExchange call) throws IOException {
@@ -54,9 +68,14 @@ final class ScriptedServerTest {
       String method = call.getRequestURI().getPath().replaceAll(".*/", "");
       String request = new String(call.getRequestBody().readAllBytes(), UTF_8);
       firstRequests.putIfAbsent(method, Json.parse(request).asObject());
+      CountDownLatch crowd = crowds.getOrDefault(method, new CountDownLatch(0));
+      crowd.countDown();
+      crowd.await();
       call.sendResponseHeaders(answers.containsKey(method) ? 200 : 403, 0);
       call.getResponseBody()
           .write(answers.getOrDefault(method, "").replace('\'', '"').getBytes(UTF_8));
+    } catch (InterruptedException e) {
+      Thread.currentThread().interrupt();
     }
   }
 
@@ -102,6 +121,38 @@ final class ScriptedServerTest {
     assertEquals(
         List.of("job", "requestId", "namespace"),
         requireNonNull(firstRequests.get("Trigger")).names());
+  }
+
+  @Test
+  void aCrowdReachesASlowServerByDegrees() throws Exception {
+    answers.put("Acquire", "{'lease':{'key':'k','token':'1','ttl':'600s'},'validFor':'600s'}");
+    Queue<Lease> leases = new ConcurrentLinkedQueue<>();
+    assertPaced("Acquire", () -> leases.add(client.lock("k").tryAcquire().orElseThrow()));
+    answers.put("Check", "{'valid':true}");
+    assertPaced("Check", () -> client.check("k", 1));
+    answers.put("BatchRelease", "{'responses':[{'released':true}]}");
+    assertPaced("BatchRelease", () -> leases.remove().release(Outcome.SUCCEEDED));
+  }
+
+  /** The server answers none of the crowd's calls until all of them have come. */
+  private void assertPaced(String method, Runnable call) throws Exception {
+    var arrived = new CountDownLatch(CROWD);
+    crowds.put(method, arrived);
+    var go = new CountDownLatch(1);
+    Callable<Boolean> caller =
+        () -> {
+          go.await();
+          call.run();
+          return true;
+        };
+    List<Future<Boolean>> callers = Stream.generate(() -> spawn(caller)).limit(CROWD).toList();
+    long started = System.nanoTime();
+    go.countDown();
+    arrived.await();
+    assertTrue(System.nanoTime() - started >= 300_000_000, "three rounds of 64 wait 0.1 s each");
+    for (Future<Boolean> each : callers) {
+      each.get();
+    }
   }
 
   @Test

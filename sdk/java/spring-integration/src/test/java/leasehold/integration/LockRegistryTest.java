@@ -17,6 +17,7 @@ import java.util.concurrent.Future;
 import java.util.concurrent.TimeUnit;
 import java.util.concurrent.atomic.AtomicInteger;
 import java.util.concurrent.locks.Lock;
+import java.util.concurrent.locks.LockSupport;
 import leasehold.DevServer;
 import leasehold.FakeLeasehold;
 import leasehold.Lease;
@@ -75,6 +76,27 @@ final class LockRegistryTest {
     assertInstanceOf(IllegalMonitorStateException.class, stranger.getCause());
     registry.obtain(1).unlock();
     assertFalse(client.check("orders/1", token));
+  }
+
+  @Test
+  void anInterruptAtAnyMomentNeverMakesAFreeLockLookTaken() {
+    Thread locker = Thread.currentThread();
+    for (int round = 0; round < 100; round++) {
+      long delay = round * 50_000L;
+      Future<?> interrupt =
+          threads.submit(
+              () -> {
+                LockSupport.parkNanos(delay);
+                locker.interrupt();
+              });
+      Lock lock = registry.obtain(1);
+      assertTrue(lock.tryLock());
+      lock.unlock();
+      while (!interrupt.isDone()) {
+        LockSupport.parkNanos(100_000);
+      }
+      assertTrue(Thread.interrupted());
+    }
   }
 
   @Test

@@ -9,6 +9,7 @@ import java.util.Collections;
 import java.util.List;
 import java.util.Optional;
 import java.util.UUID;
+import java.util.concurrent.Future;
 import java.util.function.Function;
 import leasehold.HeldException;
 import leasehold.LeaseLostException;
@@ -51,7 +52,9 @@ public final class Acquisition {
     List<String> reading = waits ? refuseToWaitForSelf() : List.of();
     onlyTries = !reading.isEmpty();
     Retry lostGrants = retry();
+    List<Future<?>> releases = releasesInTheWay();
     while (true) {
+      Runnable leaveGate = service.acquisitions.enter(waits ? end : NEVER);
       double started = Clock.now();
       try {
         return underOneId();
@@ -61,14 +64,22 @@ public final class Acquisition {
           lostGrants.reset();
         }
         lostGrants.pause(new UnavailableException("each lease ended before its grant arrived", e));
+        releases = releasesInTheWay();
       } catch (HeldException e) {
         if (onlyTries && reading.contains(e.key()) && e.waiters() > 0) {
           throw alreadyHolding(e.key(), ", and a writer waits for it");
         }
-        if (Clock.now() >= end) {
+        if (Clock.now() >= end && releases.isEmpty()) {
           throw e;
         }
+        double until = Clock.now() + service.timeout;
+        for (Future<?> release : releases) {
+          Clock.await(release, until);
+        }
+        releases = List.of();
         onlyTries = false;
+      } finally {
+        leaveGate.run();
       }
     }
   }
@@ -251,6 +262,11 @@ public final class Acquisition {
       }
     }
     return reading;
+  }
+
+  /** A try must not take a lease that this client is still giving back for another's. */
+  private List<Future<?>> releasesInTheWay() {
+    return waits ? List.of() : keeper.backlog.underWay(ask.keys());
   }
 
   private Retry retry() {

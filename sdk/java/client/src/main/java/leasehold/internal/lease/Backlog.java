@@ -6,7 +6,12 @@ import static leasehold.internal.Log.LOG;
 import com.eclipsesource.json.JsonObject;
 import java.util.ArrayDeque;
 import java.util.Deque;
+import java.util.HashMap;
 import java.util.List;
+import java.util.Map;
+import java.util.Objects;
+import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.Future;
 import leasehold.internal.Background;
 import leasehold.internal.Clock;
 import leasehold.internal.Wire;
@@ -21,10 +26,16 @@ final class Backlog {
 
   private static final int SENDERS = 8;
 
-  private record Batch(List<JsonObject> requests, List<Hold> after, double end) {}
+  private record Batch(
+      List<JsonObject> requests, List<Hold> after, double end, CompletableFuture<Void> done) {
+    List<String> keys() {
+      return requests.stream().map(request -> Wire.text(request, "key")).toList();
+    }
+  }
 
   private final Service service;
   private final Deque<Batch> unsent = new ArrayDeque<>();
+  private final Map<String, CompletableFuture<Void>> doneByKey = new HashMap<>();
   private int senders;
 
   Backlog(Service service) {
@@ -33,13 +44,20 @@ final class Backlog {
 
   /** The runs of the leases in {@code after} first get to say why they ended. */
   synchronized void add(List<JsonObject> requests, List<Hold> after) {
-    for (List<JsonObject> batch : Wire.batches(requests)) {
-      unsent.add(new Batch(batch, after, Clock.now() + GIVE_UP_AFTER));
+    for (List<JsonObject> part : Wire.batches(requests)) {
+      Batch batch = new Batch(part, after, Clock.now() + GIVE_UP_AFTER, new CompletableFuture<>());
+      unsent.add(batch);
+      batch.keys().forEach(key -> doneByKey.merge(key, batch.done, CompletableFuture::allOf));
       if (senders < SENDERS) {
         Background.run(this::send);
         senders++;
       }
     }
+  }
+
+  /** The releases of those keys that are under way now. */
+  synchronized List<Future<?>> underWay(List<String> keys) {
+    return keys.stream().<Future<?>>map(doneByKey::get).filter(Objects::nonNull).toList();
   }
 
   synchronized void awaitEmpty(double until) throws InterruptedException {
@@ -60,7 +78,16 @@ final class Backlog {
         }
       } catch (RuntimeException e) {
         LOG.debug("leases are left to expire: {}", e.getMessage());
+      } finally {
+        finish(batch);
       }
+    }
+  }
+
+  private synchronized void finish(Batch batch) {
+    batch.done.complete(null);
+    for (String key : batch.keys()) {
+      doneByKey.computeIfPresent(key, (unused, done) -> done.isDone() ? null : done);
     }
   }
 

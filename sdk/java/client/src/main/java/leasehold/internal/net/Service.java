@@ -18,6 +18,11 @@ public final class Service {
 
   public final String namespace;
   public final double timeout;
+
+  /** Apart from the next, so that no release queues behind those who wait for it. */
+  public final Gate acquisitions = new Gate();
+
+  public final Gate shortCalls = new Gate();
   final List<Server> servers;
   final ApiKey apiKey;
   final Affinity affinity;
@@ -49,7 +54,12 @@ public final class Service {
   /** Makes a call that is safe to repeat, with failover and retries. */
   public JsonObject call(String method, JsonObject request) throws InterruptedException {
     checkOpen();
-    return call(method, request, new Retry(this));
+    Runnable leaveGate = shortCalls.enter(Clock.NEVER);
+    try {
+      return call(method, request, new Retry(this));
+    } finally {
+      leaveGate.run();
+    }
   }
 
   /** Unlike the other calls it works after {@link #close}, so that leases can still be released. */
