@@ -13,7 +13,7 @@ const define = { ENGINE_SOURCE: JSON.stringify(engine.outputFiles[0].text) };
 
 for (const format of ["esm", "cjs"]) {
   const outdir = `dist/${format}`;
-  buildSync({ ...common, entryPoints: ["src/*.ts", "src/shared/*.ts"], format, outdir, define, bundle: false });
+  buildSync({ ...common, entryPoints: ["src/*.ts", "src/common/*.ts"], format, outdir, define, bundle: false });
   execFileSync(process.execPath, ["node_modules/typescript/bin/tsc", "-p", "tsconfig.types.json", "--outDir", outdir], {
     stdio: "inherit",
   });

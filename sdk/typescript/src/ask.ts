@@ -2,8 +2,8 @@
 
 import { hostname } from "node:os";
 import * as check from "./checks.js";
+import { type Ask, type Json, milliseconds } from "./common/protocol.js";
 import { toMilliseconds } from "./duration.js";
-import { type Ask, type Json, milliseconds } from "./shared/protocol.js";
 
 const { count, entries, flag, positive, signal, span, text, word } = check;
 const parameter = (name: string, value: unknown) => (value === null ? undefined : text(name, value));

@@ -1,6 +1,6 @@
+import { type Json, MAX_BATCH } from "./common/protocol.js";
 import type { operations } from "./engine/operations.js";
 import type { Setup } from "./settings.js";
-import { type Json, MAX_BATCH } from "./shared/protocol.js";
 import { type Log, type Thread, thread } from "./thread.js";
 
 type Operations = typeof operations;

@@ -1,9 +1,9 @@
 // Types do not bind a caller in JavaScript, and a misspelt `maxHold` or `once` would silently drop a safeguard.
 
 import { inspect } from "node:util";
+import { protoDuration } from "./common/protocol.js";
 import { toMilliseconds } from "./duration.js";
 import { Invalid } from "./errors.js";
-import { protoDuration } from "./shared/protocol.js";
 
 /** Checks one value, and gives it as the engine takes it. */
 type Check<T> = (name: string, value: unknown) => T;

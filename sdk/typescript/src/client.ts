@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { toAsk } from "./ask.js";
 import { Channel } from "./channel.js";
 import * as check from "./checks.js";
+import type { Grant, Json } from "./common/protocol.js";
 import { Held, Invalid } from "./errors.js";
 import { type Guard, KeyGuard, SetGuard } from "./guard.js";
 import type { Handover, Lease, LeaseSet, RunLease, Term } from "./lease.js";
@@ -11,7 +12,6 @@ import type { Holder, Job, LockEvent, LockState, Mark, Run, RunUpdate, Snapshot 
 import { toEvent, toHolder, toJob, toLock, toMark, toRun } from "./records.js";
 import { lead, serve } from "./serve.js";
 import { type ClientOptions, readSettings } from "./settings.js";
-import type { Grant, Json } from "./shared/protocol.js";
 
 const { signal, text, word } = check;
 

@@ -1,12 +1,12 @@
 import { inspect } from "node:util";
 import type { Channel } from "./channel.js";
 import * as check from "./checks.js";
+import { now } from "./common/clock.js";
+import { fit, type Grant, type Json } from "./common/protocol.js";
+import { LOSSES, type Loss, Standing } from "./common/standing.js";
 import { LeaseLost } from "./errors.js";
 import type { Handover, Lease, LeaseSet, Outcome } from "./lease.js";
 import { under } from "./nesting.js";
-import { now } from "./shared/clock.js";
-import { fit, type Grant, type Json } from "./shared/protocol.js";
-import { LOSSES, type Loss, Standing } from "./shared/standing.js";
 import { thread } from "./thread.js";
 
 const MESSAGE_BYTES = 1024;

@@ -2,9 +2,9 @@
 
 import { AsyncLocalStorage } from "node:async_hooks";
 import type { Channel } from "./channel.js";
+import { type Ask, type Grant, seatsOf } from "./common/protocol.js";
+import type { Standing } from "./common/standing.js";
 import { AlreadyHolding, Held } from "./errors.js";
-import { type Ask, type Grant, seatsOf } from "./shared/protocol.js";
-import type { Standing } from "./shared/standing.js";
 
 /** It has no lease id, since `inspect` shows a context on each promise that is made in it. */
 interface Enclosing {

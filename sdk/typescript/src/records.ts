@@ -1,6 +1,6 @@
 // What the service shows of locks, events and jobs. Times are the database's, and for display.
 
-import { type Json, milliseconds } from "./shared/protocol.js";
+import { type Json, milliseconds } from "./common/protocol.js";
 
 /** A lease as anyone may see it. */
 export interface Holder {

@@ -2,11 +2,11 @@
 
 import { isUint8Array } from "node:util/types";
 import type { Channel } from "./channel.js";
+import { type Ask, fit, type Grant, type Json, KEPT_OUTPUT } from "./common/protocol.js";
 import { LeaseholdError } from "./errors.js";
 import { describe, KeyGuard } from "./guard.js";
 import type { RunLease, Term } from "./lease.js";
 import { type Run, toRun } from "./records.js";
-import { type Ask, fit, type Grant, type Json, KEPT_OUTPUT } from "./shared/protocol.js";
 import { thread } from "./thread.js";
 
 const PROGRESS_BYTES = 200;

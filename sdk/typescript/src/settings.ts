@@ -1,10 +1,10 @@
 import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import * as check from "./checks.js";
+import { checkedApiKey, readApiKey, readTls } from "./common/credentials.js";
+import type { Endpoint, Settings } from "./common/protocol.js";
 import { type Duration, toMilliseconds } from "./duration.js";
 import { Invalid } from "./errors.js";
-import { checkedApiKey, readApiKey, readTls } from "./shared/credentials.js";
-import type { Endpoint, Settings } from "./shared/protocol.js";
 
 /** `console` is one, and so are pino's and winston's loggers. */
 export interface Logger {

@@ -1,9 +1,9 @@
 // The application's side of the engine's thread, which all its clients share.
 
 import { Worker } from "node:worker_threads";
+import { now } from "./common/clock.js";
+import type { FromEngine, Json, Level, ToEngine } from "./common/protocol.js";
 import * as errors from "./errors.js";
-import { now } from "./shared/clock.js";
-import type { FromEngine, Json, Level, ToEngine } from "./shared/protocol.js";
 
 /** The engine as one script. build.js fills it in. */
 declare const ENGINE_SOURCE: string;

@@ -1,10 +1,10 @@
 // The one way that leases are taken: it repeats under one id, and withdraws the id if it fails.
 
 import { randomUUID } from "node:crypto";
+import { now } from "../common/clock.js";
+import { type Ask, chunks, type Grant, type Json, milliseconds, protoDuration } from "../common/protocol.js";
+import { LOSSES } from "../common/standing.js";
 import { Disabled, Held, LeaseLost, LimitReached, Unavailable } from "../errors.js";
-import { now } from "../shared/clock.js";
-import { type Ask, chunks, type Grant, type Json, milliseconds, protoDuration } from "../shared/protocol.js";
-import { LOSSES } from "../shared/standing.js";
 import { Attempt, type Link } from "./attempt.js";
 import { Hold, type Keeping, paceOf, type Validity } from "./hold.js";
 import { keep } from "./keeper.js";

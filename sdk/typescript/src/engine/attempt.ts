@@ -1,7 +1,7 @@
 import type { ClientRequest, IncomingMessage } from "node:http";
+import { now } from "../common/clock.js";
+import type { Json } from "../common/protocol.js";
 import { Invalid, LeaseholdError, LimitReached, Unavailable } from "../errors.js";
-import { now } from "../shared/clock.js";
-import type { Json } from "../shared/protocol.js";
 import { asWaiter, makeRoom } from "./descriptors.js";
 import { lacks } from "./memory.js";
 import { watchRoute } from "./probes.js";

@@ -1,6 +1,6 @@
 // Tells the service that a run's work goes on, and hears at once when it is to stop.
 
-import { now } from "../shared/clock.js";
+import { now } from "../common/clock.js";
 import { Attempt, LONGEST_ATTEMPT, LONGEST_POLL } from "./attempt.js";
 import { type Hold, Pace } from "./hold.js";
 import { lose } from "./keeper.js";

@@ -1,7 +1,7 @@
 // Each waiter takes a file descriptor. When the process runs out, the newest waiters make room for renewals.
 
+import { now } from "../common/clock.js";
 import { Unavailable } from "../errors.js";
-import { now } from "../shared/clock.js";
 
 const SPARE = 64;
 /** Descriptors may come free for other reasons, so a shortage is forgotten after this long. */

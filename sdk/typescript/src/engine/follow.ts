@@ -1,5 +1,5 @@
+import type { Json } from "../common/protocol.js";
 import { Denied, LeaseholdError, NoSuchRun } from "../errors.js";
-import type { Json } from "../shared/protocol.js";
 import type { Link } from "./attempt.js";
 import { call, FOR_EVER, type Patience } from "./retry.js";
 import { doze } from "./time.js";

@@ -1,5 +1,5 @@
-import { type Grant, type Json, milliseconds, seatsOf } from "../shared/protocol.js";
-import { type Loss, Standing } from "../shared/standing.js";
+import { type Grant, type Json, milliseconds, seatsOf } from "../common/protocol.js";
+import { type Loss, Standing } from "../common/standing.js";
 import type { Service } from "./service.js";
 
 /** How far the clocks here and at the database may differ in rate. */

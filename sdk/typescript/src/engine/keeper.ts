@@ -1,8 +1,8 @@
 // Renews every lease of the application's thread, in batches, and tells it of each loss.
 
-import { now } from "../shared/clock.js";
-import { chunks, type Json, MAX_BATCH, milliseconds } from "../shared/protocol.js";
-import type { Loss } from "../shared/standing.js";
+import { now } from "../common/clock.js";
+import { chunks, type Json, MAX_BATCH, milliseconds } from "../common/protocol.js";
+import type { Loss } from "../common/standing.js";
 import { Attempt, type Link } from "./attempt.js";
 import type { Hold } from "./hold.js";
 import { post } from "./port.js";

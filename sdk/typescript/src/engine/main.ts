@@ -3,8 +3,8 @@
 
 import { setMaxListeners } from "node:events";
 import { parentPort } from "node:worker_threads";
-import { catchUp } from "../shared/clock.js";
-import type { ToEngine } from "../shared/protocol.js";
+import { catchUp } from "../common/clock.js";
+import type { ToEngine } from "../common/protocol.js";
 import { operations } from "./operations.js";
 import { type Caller, post } from "./port.js";
 import { drained } from "./release.js";

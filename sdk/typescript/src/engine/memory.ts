@@ -1,8 +1,8 @@
 // The service's rules for locks, in memory, for FakeClient. test/locks.test.js holds both to the same tests.
 
+import { now } from "../common/clock.js";
+import { type Json, MAX_BATCH, milliseconds, protoDuration, seatsOf } from "../common/protocol.js";
 import { AlreadyDone, Invalid, LeaseholdError, LeaseLost } from "../errors.js";
-import { now } from "../shared/clock.js";
-import { type Json, MAX_BATCH, milliseconds, protoDuration, seatsOf } from "../shared/protocol.js";
 import { held } from "./status.js";
 
 /** While any wait, this is how often the line looks for leases and waits that have run out. */

@@ -1,6 +1,6 @@
 // All that the application's thread can ask of the engine.
 
-import type { Grant, Json } from "../shared/protocol.js";
+import type { Grant, Json } from "../common/protocol.js";
 import { acquire, campaign, claim, resume } from "./acquire.js";
 import type { Link } from "./attempt.js";
 import { follow } from "./follow.js";

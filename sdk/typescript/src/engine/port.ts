@@ -1,5 +1,5 @@
 import { parentPort } from "node:worker_threads";
-import type { FromEngine, Level } from "../shared/protocol.js";
+import type { FromEngine, Level } from "../common/protocol.js";
 import type { Link } from "./attempt.js";
 
 /** One request of the application's. */

@@ -1,6 +1,6 @@
 // HTTP/1.1 has no pings, so long calls check on their server with a second, cheap call.
 
-import { now } from "../shared/clock.js";
+import { now } from "../common/clock.js";
 import { Attempt, type Route, Silence } from "./attempt.js";
 import type { Server } from "./server.js";
 import type { Service } from "./service.js";

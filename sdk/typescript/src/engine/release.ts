@@ -1,5 +1,5 @@
-import { now } from "../shared/clock.js";
-import { chunks, type Grant, type Json } from "../shared/protocol.js";
+import { now } from "../common/clock.js";
+import { chunks, type Grant, type Json } from "../common/protocol.js";
 import type { Link } from "./attempt.js";
 import { endAttendance } from "./attendance.js";
 import { forget } from "./keeper.js";

@@ -1,7 +1,7 @@
 // A run's output and progress, on their way to the service.
 
-import { now } from "../shared/clock.js";
-import { type Json, KEPT_OUTPUT } from "../shared/protocol.js";
+import { now } from "../common/clock.js";
+import { type Json, KEPT_OUTPUT } from "../common/protocol.js";
 import { LONGEST_ATTEMPT } from "./attempt.js";
 import type { Hold } from "./hold.js";
 import { call, type Patience } from "./retry.js";

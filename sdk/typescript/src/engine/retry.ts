@@ -1,6 +1,6 @@
+import { now } from "../common/clock.js";
+import type { Json } from "../common/protocol.js";
 import { LeaseLost, LimitReached, Unavailable } from "../errors.js";
-import { now } from "../shared/clock.js";
-import type { Json } from "../shared/protocol.js";
 import { Attempt, type Link, LONGEST_ATTEMPT } from "./attempt.js";
 import { doze, jittered } from "./time.js";
 

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
+import type { Ask, Grant, Json } from "../common/protocol.js";
 import { LeaseLost, LimitReached, Unavailable } from "../errors.js";
-import type { Ask, Grant, Json } from "../shared/protocol.js";
 import { collect } from "./acquire.js";
 import { Attempt, LONGEST_POLL } from "./attempt.js";
 import { attend } from "./attendance.js";

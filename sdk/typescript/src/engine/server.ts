@@ -1,8 +1,8 @@
 import http from "node:http";
 import https from "node:https";
 import { isIP } from "node:net";
-import { readTls } from "../shared/credentials.js";
-import type { Endpoint, TlsFiles } from "../shared/protocol.js";
+import { readTls } from "../common/credentials.js";
+import type { Endpoint, TlsFiles } from "../common/protocol.js";
 import { Name } from "./name.js";
 
 /** No limit on open connections, so that no number of waiters can hold up a renewal. `timeout` closes idle ones. */

@@ -1,6 +1,6 @@
-import { now } from "../shared/clock.js";
-import { readApiKey } from "../shared/credentials.js";
-import type { Settings } from "../shared/protocol.js";
+import { now } from "../common/clock.js";
+import { readApiKey } from "../common/credentials.js";
+import type { Settings } from "../common/protocol.js";
 import { type Memory, memoryOf } from "./memory.js";
 import { review } from "./review.js";
 import { Server } from "./server.js";

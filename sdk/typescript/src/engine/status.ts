@@ -1,7 +1,7 @@
 // How the service's refusals, and a proxy's, map to errors.
 
+import type { Json } from "../common/protocol.js";
 import * as errors from "../errors.js";
-import type { Json } from "../shared/protocol.js";
 
 const { Denied, Held, Invalid, LeaseholdError, Unavailable } = errors;
 

@@ -1,4 +1,4 @@
-import type { Json } from "../shared/protocol.js";
+import type { Json } from "../common/protocol.js";
 import { Attempt, type Link } from "./attempt.js";
 import { FOR_EVER, Retry } from "./retry.js";
 
