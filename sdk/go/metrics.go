@@ -37,7 +37,7 @@ func newMetrics(provider metric.MeterProvider, namespace string) *metrics {
 		failures:     counter("leasehold.client.failures", "Failed acquisitions and lost leases"),
 		retries:      counter("leasehold.client.retries", "Attempts that had to be repeated"),
 		wait:         seconds("leasehold.client.wait.duration", "How long acquisitions took"),
-		hold:         seconds("leasehold.client.hold.duration", "How long guards were held"),
+		hold:         seconds("leasehold.client.hold.duration", "How long leases were held"),
 	}
 }
 

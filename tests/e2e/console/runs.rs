@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use leasehold_proto::v1::TriggerRequest;
-use leasehold_tests::Cluster;
+use leasehold_proto::v1::{GetJobRequest, TriggerRequest};
+use leasehold_tests::{Cluster, eventually};
 
 use super::{
     browser::{Browser, ENTER},
@@ -30,6 +30,7 @@ async fn a_form_gives_a_run_its_arguments_and_the_run_shows_who_asked_and_how_fa
         .await;
     browser.press("Run").await;
     browser.sees("dialog [role=alert]", "Not started: args").await;
+    browser.sees("dialog [role=alert]", "That was at").await;
     browser.fill("[name=arg-customer]", &format!("<u>42</u>{ENTER}")).await;
     browser.sees(".output pre", "for <u>42</u> at 1").await;
     assert_eq!(browser.texts(".args li").await, ["customer=<u>42</u>", "depth=1"]);
@@ -50,6 +51,29 @@ async fn a_form_gives_a_run_its_arguments_and_the_run_shows_who_asked_and_how_fa
     browser.sees_no(".outcome > *, main u").await;
     browser.press("History").await;
     browser.sees(".events", "by 127.0.0.1 on behalf of <u>alice</u>").await;
+    browser.assert_no_errors().await;
+}
+
+#[tokio::test]
+async fn a_run_gets_what_its_form_showed_though_the_defaults_have_changed() {
+    let cluster = Cluster::start(1).await;
+    let server = &cluster.servers[0];
+    let script = r#"echo "got $LEASEHOLD_ARG_NOTE""#;
+    let job = async || {
+        let request = GetJobRequest { job: "report".into(), ..Default::default() };
+        server.jobs().get_job(request).await.unwrap().into_inner().job.unwrap()
+    };
+    let _old = runner(&cluster, &["--param=note=two\nlines", "--keep-output"], script);
+    let browser = Browser::open(&server.url("/#/jobs")).await;
+    browser.press("Run now").await;
+    browser.sees("dialog label:has(textarea)", "note").await;
+    let _new = runner(&cluster, &["--param=note=unseen", "--keep-output"], script);
+    eventually("the new default", async || job().await.parameters[0].default_value() == "unseen")
+        .await;
+
+    browser.press("Run").await;
+
+    browser.sees(".output pre", "got two\nlines").await;
     browser.assert_no_errors().await;
 }
 

@@ -85,7 +85,13 @@ export function runNow({ route: { namespace, run: linkedRun }, may, changed }, j
   async function act(form) {
     const error = await start(argumentsIn(form, parameters));
     if (!error) return { tone: "good", says: h("b", {}, "The run was started."), isFinal: true, isAsAsked: true };
-    return { ...refusal(error), isFinal: error.isInDoubt };
+    // The form is not drawn again as the job changes, so its refusal says when it was true.
+    const { tone, says } = refusal(error);
+    return {
+      tone,
+      says: [says, " That was at ", timeOf(new Date(now()).toISOString()), "."],
+      isFinal: error.isInDoubt,
+    };
   }
 
   // It can be pressed whatever the page shows: only the server knows whether a run can start.
