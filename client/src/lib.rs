@@ -72,6 +72,11 @@ pub use watch::{Update, Watch};
 /// The most keys or requests that the service takes in one call.
 const MAX_BATCH: usize = 1000;
 
+/// A message that the service cannot refuse: cut to `bytes`, with a space for each NUL.
+fn acceptable(message: &str, bytes: usize) -> String {
+    message[..message.floor_char_boundary(bytes)].replace('\0', " ")
+}
+
 /// Locks a mutex even if it is poisoned: guards are dropped during panics, and must not panic again.
 fn locked<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)

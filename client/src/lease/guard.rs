@@ -241,9 +241,7 @@ impl Report {
     /// Adds a closing message. So that no message can make a release fail, it is cut to 1 KiB and
     /// each NUL becomes a space.
     pub fn message(self, message: impl Into<String>) -> Self {
-        let mut message = message.into().replace('\0', " ");
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE));
-        Self { message, ..self }
+        Self { message: crate::acceptable(&message.into(), MAX_MESSAGE), ..self }
     }
 
     /// Adds the exit code of the command that did the work.

@@ -7,7 +7,6 @@ use tonic::Status;
 
 use super::{Scope, parse, status::invalid};
 use crate::{
-    auth::Action,
     limits,
     rules::{Arguments, Parameter},
 };
@@ -58,7 +57,7 @@ fn check_size<'a>(
 
 /// Arguments and defaults may say as much as output does, so the same roles see them.
 pub(super) fn as_seen_by(scope: &Scope, mut job: v1::Job) -> v1::Job {
-    if !scope.caller.may(Action::Trigger, scope.namespace.as_str()) {
+    if !scope.may_read_output() {
         job.parameters.clear();
         job.runs.iter_mut().for_each(|run| run.args.clear());
     }

@@ -18,6 +18,13 @@ use crate::{
 /// Leaves room to add any piece's length.
 const FURTHEST_OFFSET: i64 = 1 << 62;
 
+impl Scope {
+    /// Output may hold secrets, but whoever may press the button needs to see what came of it.
+    pub(super) fn may_read_output(&self) -> bool {
+        self.caller.may(Action::Trigger, self.namespace.as_str())
+    }
+}
+
 impl Api {
     pub(super) async fn append(
         &self,
@@ -43,8 +50,7 @@ impl Api {
         scope: &Scope,
         request: v1::ReadOutputRequest,
     ) -> Result<v1::ReadOutputResponse, Status> {
-        // Output may hold secrets, but whoever may press the button needs to see what came of it.
-        if !scope.caller.may(Action::Trigger, scope.namespace.as_str()) {
+        if !scope.may_read_output() {
             return Err(Status::permission_denied(format!(
                 "{} may not read output in the namespace {}: that takes the role trigger, client \
                  or operator",

@@ -7,7 +7,11 @@ use std::time::Duration;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use sqlx::Row;
 
-use super::{Error, ReadFor, Store, keys, pool::DEADLINE, sql_call::SqlCall};
+use super::{
+    Error, ReadFor, Store, keys,
+    pool::{DEADLINE, last},
+    sql_call::SqlCall,
+};
 use crate::{
     limits,
     rules::{Health, Key, Namespace, Record, Time, Token},
@@ -65,15 +69,14 @@ impl Store {
     }
 
     pub async fn has_server_before_0_1_2(&self) -> Result<bool, Error> {
-        let row = self.read(SqlCall::of("has_server_before_0_1_2").select(), DEADLINE).await?.pop();
-        Ok(row.ok_or(sqlx::Error::RowNotFound)?.try_get(0)?)
+        let call = SqlCall::of("has_server_before_0_1_2");
+        Ok(last(self.read(call.select(), DEADLINE).await?)?.try_get(0)?)
     }
 
     /// Deletes some output that is older than `age`. True if there may be more.
     pub async fn trim_outputs(&self, age: Duration) -> Result<bool, Error> {
         let call = SqlCall::of("trim_outputs").with("p_age", age);
-        let row = self.read(call.select(), DEADLINE).await?.pop();
-        Ok(row.ok_or(sqlx::Error::RowNotFound)?.try_get(0)?)
+        Ok(last(self.read(call.select(), DEADLINE).await?)?.try_get(0)?)
     }
 
     pub async fn job_health(

@@ -119,8 +119,7 @@ impl Store {
              FROM {}",
             read_locks(namespace, selection, None)
         );
-        let row =
-            self.read(query, SNAPSHOT_DEADLINE).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
+        let row = super::pool::last(self.read(query, SNAPSHOT_DEADLINE).await?)?;
         Ok(row.try_get::<i64, _>(0)? as usize)
     }
 

@@ -87,8 +87,7 @@ impl RunOutput {
     /// cut to 200 bytes. It never blocks or fails. The latest report is sent twice a second.
     pub fn progress(&self, fraction: impl Into<Option<f64>>, message: impl AsRef<str>) {
         let fraction = fraction.into().filter(|it| !it.is_nan()).map(|it| it.clamp(0.0, 1.0));
-        let message = message.as_ref();
-        let message = message[..message.floor_char_boundary(PROGRESS_BYTES)].replace('\0', " ");
+        let message = crate::acceptable(message.as_ref(), PROGRESS_BYTES);
         *locked(&self.0.unsent_progress) = Some(Progress { message, fraction });
     }
 
